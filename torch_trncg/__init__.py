@@ -1,0 +1,8 @@
+"""Trust-region Newton-CG for PyTorch: a faster LBFGS that says why it stopped."""
+
+from .functional import certify, minimize, scipy_method
+from .objectives.batches import chunked
+from .optimizer import TRNCG
+from .report import Report, Status
+
+__all__ = ["TRNCG", "Report", "Status", "certify", "chunked", "minimize", "scipy_method"]

@@ -1,0 +1,194 @@
+"""Autograd's graph as plain data. Every use of PyTorch's private node attributes is here."""
+
+import functools
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.autograd.graph import GradientEdge, Node
+
+Edge = GradientEdge
+Path = tuple[int, ...]
+
+CUSTOM = "custom "
+REENTRANT_CHECKPOINT = CUSTOM + "CheckpointFunction"
+# Nodes whose output holds the entries of their one input, at most moved or cast.
+RESHAPES = frozenset(
+    {"Alias", "Clone", "Permute", "ReshapeAlias", "Squeeze", "T", "ToCopy", "Transpose"}
+    | {"UnsafeView", "Unsqueeze", "View"}
+)
+
+
+@functools.cache
+def _kind_of_type(node_type: type) -> str:
+    if node_type.__name__ == "PowBackward2":
+        return "ScalarToPower"
+    name = re.sub(r"Backward\d*$", "", node_type.__name__)
+    return CUSTOM + name if issubclass(node_type, BackwardCFunction) else name
+
+
+def kind(node: Node) -> str:
+    """The operation that made a node: "Mm" for `MmBackward0`."""
+    return _kind_of_type(type(node))
+
+
+def saved(node: Node, name: str) -> Any:
+    """An argument or the result of the operation, as kept for the backward pass."""
+    return getattr(node, "_saved_" + name)
+
+
+def saved_dim(node: Node, name: str = "dim") -> int:
+    return as_signed(saved(node, name))
+
+
+def as_signed(dim: int) -> int:
+    """Nodes report a negative dimension as an unsigned 64-bit number."""
+    return dim - 2**64 if dim >= 2**63 else dim
+
+
+def shape_of(edge: Edge) -> tuple[int, ...]:
+    return tuple(edge.node._input_metadata[edge.output_nr].shape)
+
+
+def dtype_of(edge: Edge) -> torch.dtype:
+    return edge.node._input_metadata[edge.output_nr].dtype
+
+
+def sequence_number(node: Node) -> int:
+    """Higher for an operation that ran later."""
+    return node._sequence_nr()
+
+
+def version_of(tensor: Tensor) -> int:
+    """A count of the in-place changes to a tensor."""
+    return tensor._version
+
+
+def operand(node: Node, position: int) -> Edge | None:
+    """Where one operand came from, or None if it needs no gradient."""
+    parent, output = node.next_functions[position]
+    return None if parent is None else Edge(parent, output)
+
+
+def follow(node: Node, path: Path) -> Edge | None:
+    """The edge reached by taking these operands in turn, or None in a graph of another shape."""
+    edge: Edge | None = Edge(node, 0)
+    for position in path:
+        if edge is None or position >= len(edge.node.next_functions):
+            return None
+        edge = operand(edge.node, position)
+    return edge
+
+
+def pass_back(node: Node, delivered: Tensor) -> tuple[Tensor | None, ...]:
+    """Run one node's backward alone: the gradient of each of its operands."""
+    gradients = node(delivered)  # type: ignore[operator]
+    return gradients if isinstance(gradients, tuple) else (gradients,)
+
+
+def backward(
+    outputs: Sequence[Tensor | Edge],
+    inputs: Sequence[Tensor | Edge],
+    seeds: Sequence[Tensor] | None = None,
+    *,
+    create_graph: bool = False,
+) -> tuple[Tensor | None, ...]:
+    """`autograd.grad` that keeps the graph, and gives None for what is not connected."""
+    if not outputs or not inputs:
+        return (None,) * len(inputs)
+    return torch.autograd.grad(
+        outputs,  # type: ignore[arg-type]
+        inputs,  # type: ignore[arg-type]
+        seeds,
+        retain_graph=True,
+        create_graph=create_graph,
+        allow_unused=True,
+    )
+
+
+def is_out_of_memory(error: RuntimeError) -> bool:
+    """The CPU allocator raises a plain RuntimeError."""
+    words = ("can't allocate memory", "out of memory", "not enough memory", "bad_alloc")
+    return isinstance(error, torch.OutOfMemoryError) or any(word in str(error) for word in words)
+
+
+def has_hooks(parameter: Tensor) -> bool:
+    return bool(parameter._backward_hooks)
+
+
+class Graph:
+    """The nodes under a loss, and how they lead to the parameters."""
+
+    def __init__(self, loss: Tensor, parameters: Sequence[Tensor]) -> None:
+        self.loss = loss
+        self.root = torch.autograd.graph.get_gradient_edge(loss)
+        self.operands: dict[Node, tuple[tuple[Node | None, int], ...]] = {}
+        # The index of the parameter that each leaf stands for.
+        self.leaves: dict[Node, int] = {}
+        slots = {id(parameter): slot for slot, parameter in enumerate(parameters)}
+        pending = [self.root.node]
+        for node in pending:
+            if node in self.operands:
+                continue
+            self.operands[node] = parents = node.next_functions
+            pending += [parent for parent, _ in parents if parent is not None]
+            if not parents and (slot := slots.get(id(getattr(node, "variable", None)))) is not None:
+                self.leaves[node] = slot
+
+    @functools.cached_property
+    def signature(self) -> int:
+        """The same, within a process, for graphs that ran the same operations in the same order."""
+        return hash((*map(type, self.operands), *self.leaves.values()))
+
+    @functools.cached_property
+    def kinds(self) -> frozenset[str]:
+        return frozenset(map(_kind_of_type, set(map(type, self.operands))))
+
+    @functools.cached_property
+    def consumers(self) -> dict[Node, list[tuple[Node, int]]]:
+        """For each node, the nodes that read it and the position at which they do."""
+        readers = defaultdict(list)
+        for node, parents in self.operands.items():
+            for position, (parent, _) in enumerate(parents):
+                if parent is not None:
+                    readers[parent].append((node, position))
+        return readers
+
+    @functools.cached_property
+    def trainable(self) -> set[Node]:
+        """The nodes whose output depends on a parameter."""
+        found = set(self.leaves)
+        pending = list(found)
+        for node in pending:
+            for reader, _ in self.consumers[node]:
+                if reader not in found:
+                    found.add(reader)
+                    pending.append(reader)
+        return found
+
+    def trainable_operands(self, node: Node) -> list[tuple[int, Edge]]:
+        return [
+            (position, Edge(parent, output))
+            for position, (parent, output) in enumerate(self.operands[node])
+            if parent is not None and parent in self.trainable
+        ]
+
+    def under(self, tops: Iterable[Node]) -> set[Node]:
+        """These nodes and all that they were computed from."""
+        found = set(tops)
+        pending = list(found)
+        for node in pending:
+            for parent, _ in self.operands.get(node) or node.next_functions:
+                if parent is not None and parent not in found:
+                    found.add(parent)
+                    pending.append(parent)
+        return found
+
+    def coarsest_eps(self) -> float:
+        """The rounding unit of the least precise tensor on the way, as under autocast."""
+        dtypes = {entry.dtype for node in self.operands for entry in node._input_metadata}
+        return max(torch.finfo(d).eps for d in dtypes if d.is_floating_point or d.is_complex)

@@ -1,0 +1,226 @@
+"""`minimize`, `scipy_method` and `certify`: the same methods without an optimizer object."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import OptimizeResult
+from torch import Tensor
+
+from .meter import Meter
+from .methods.newton import check_dense_size
+from .objectives.base import Point
+from .objectives.capture import Closure
+from .objectives.function import Callables, FunctionObjective
+from .options import Options
+from .report import Report, Status
+from .running import Callback, Limits, drive
+from .session import Session
+from .solver import Solver
+
+# SciPy's convention: 0 is success, 1 a limit, 2 no progress, and 99 a stop by the callback.
+_SCIPY_STATUS = {
+    Status.CONVERGED: 0,
+    Status.MAX_ITER: 1,
+    Status.MAX_TIME: 1,
+    Status.MAX_HVPS: 1,
+    Status.STALLED: 2,
+    Status.FIRST_ORDER: 3,
+    Status.UNBOUNDED: 4,
+    Status.STOPPED: 99,
+}
+_UNCONSTRAINED = (
+    "torch-trncg solves unconstrained problems, and takes no {}. Use SciPy's "
+    'method="trust-constr", or change variables so that every x is allowed.'
+)
+
+
+@dataclass(frozen=True)
+class Result(Report):
+    """A report, and the point that it describes: a tensor or an array, as `x0` was."""
+
+    x: Any
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    max_iter: int = 10_000,
+    max_time: float | None = None,
+    max_hvps: int | None = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise a smooth function from `x0`, which is left as it is.
+
+    With a tensor `x0`, `fun` is a torch function of a tensor of that shape, and autograd gives the
+    derivatives. Otherwise the callables have SciPy's signatures, and differences stand in for any
+    that are missing. The other keywords are those of `TRNCG.run` and `TRNCG`.
+    """
+    solver = _solver(options)
+    limits = Limits.from_now(solver.state.counts, max_iter, max_time, max_hvps)
+    if not isinstance(x0, Tensor):
+        start = _first_point(solver, Callables(fun, jac, hess, hessp), x0)
+        report, point = _run(solver, start, limits, progress, callback)
+        return Result(**vars(report), x=point.x.numpy().copy())
+    if not (jac is None and hess is None and hessp is None):
+        raise TypeError(
+            "With a tensor x0, autograd gives the derivatives. To use jac, hess or hessp, pass x0 "
+            "as a NumPy array."
+        )
+    x = x0.detach().clone() if x0.is_floating_point() or x0.is_complex() else x0.double()
+    session = Session([x.requires_grad_()], solver.options.memory_limit)
+    check_dense_size(solver.options, session.parameters.size)
+    with session.entered(solver, lambda: fun(x), None) as (start, scene):
+        report, point = _run(solver, start, limits, progress, callback)
+        scene.keep(point.x, point.slope)
+    return Result(**vars(report), x=x.detach())
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., object] | None = None,
+    tol: float | None = None,
+    gtol: float | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    **options: Any,
+) -> OptimizeResult:
+    """Pass this as `scipy.optimize.minimize(..., method=scipy_method)`.
+
+    `tol` and `gtol` set `grad_tol`. SciPy's `options` may hold any keyword of `minimize`.
+    `success` is true only for `CONVERGED`, and `report` has the full report.
+    """
+    max_iter = options.pop("max_iter", 10_000) if maxiter is None else maxiter
+    budgets = options.pop("max_time", None), options.pop("max_hvps", None)
+    progress = options.pop("progress", False)
+    tolerance = (tol if gtol is None else gtol) or None
+    solver = _solver(
+        {"grad_tol": tolerance, "bounds": bounds, "constraints": constraints, **options}
+    )
+    limits = Limits.from_now(solver.state.counts, max_iter, *budgets)
+    start = _first_point(solver, Callables(fun, jac, hess, hessp, args), x0)
+    notify = None if callback is None else _scipy_callback(callback, solver)
+    report, point = _run(solver, start, limits, progress, notify)
+    assert isinstance(point.objective, FunctionObjective)
+    if disp:
+        print(report)
+    return OptimizeResult(
+        x=point.x.numpy().copy(),
+        fun=report.loss,
+        jac=point.gradient.numpy().copy(),
+        success=report.converged,
+        status=_SCIPY_STATUS[report.status],
+        message=f"{report.status}: {report.message}",
+        nit=report.iterations,
+        nfev=report.closure_evals,
+        njev=report.grad_evals,
+        nhev=point.objective.hessian_evals or report.hvps,
+        report=report,
+    )
+
+
+def certify(
+    closure: Closure,
+    params: Iterable[Tensor],
+    *,
+    grad_tol: float | None = None,
+    curvature_tol: float | None = None,
+) -> Report:
+    """Test whether a model, trained by any optimizer, is at a minimum. It changes nothing.
+
+    The status is `CONVERGED`, `FIRST_ORDER`, or `RUNNING` for a point that fails a test.
+    """
+    solver = Solver(Options(grad_tol=grad_tol, curvature_tol=curvature_tol))
+    given = [params] if isinstance(params, Tensor) else params
+    trained = list({id(p): p for p in given if p.requires_grad}.values())
+    session = Session(trained, solver.options.memory_limit)
+    # Another optimizer's gradients are no sign of accumulation; set them aside.
+    grads = session.parameters.grads()
+    try:
+        session.parameters.set_grads([None] * len(grads))
+        with session.entered(solver, closure, None) as (point, _):
+            if not solver.done:
+                solver.examine(point)
+    finally:
+        session.parameters.set_grads(grads)
+    return solver.report()
+
+
+def _solver(options: dict[str, Any]) -> Solver:
+    for name in ("bounds", "constraints"):
+        given = options.pop(name, None)
+        if given is not None and not (isinstance(given, list | tuple) and not given):
+            raise ValueError(_UNCONSTRAINED.format(name))
+    options.pop("lr", None)
+    if options.pop("process_group", None) is not None:
+        raise ValueError("minimize runs in one process. For process_group, use TRNCG.")
+    return Solver(Options.from_keywords(options))
+
+
+def _first_point(solver: Solver, callables: Callables, x0: Any) -> Point:
+    start = np.atleast_1d(np.asarray(x0))
+    if start.ndim != 1 or not start.size or start.dtype.kind not in "fiub":
+        raise ValueError(
+            f"x0 must be a real vector, or a tensor; got {start.dtype}, shape {start.shape}."
+        )
+    check_dense_size(solver.options, len(start))
+    objective = FunctionObjective(callables, Meter(solver.state.counts))
+    point = objective.evaluate(torch.from_numpy(start.astype(np.float64)))
+    solver.enter(point)
+    return point
+
+
+def _run(
+    solver: Solver, point: Point, limits: Limits, progress: bool | None, callback: Callback | None
+) -> tuple[Report, Point]:
+    """A function does not change, so each iteration starts from the last one's accepted trial."""
+
+    def iterate() -> None:
+        nonlocal point
+        if not solver.done:
+            point = solver.iterate(point)
+
+    limits.apply_to(point.objective.meter)
+    return drive(solver, iterate, limits, progress, callback), point
+
+
+def _scipy_callback(callback: Callable[..., object], solver: Solver) -> Callback:
+    """SciPy's two conventions, once for each move. Raising `StopIteration` stops the run."""
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Some built-in functions have no signature.
+        wants_result = False
+    notified = 0
+
+    def notify(report: Report) -> bool:
+        nonlocal notified
+        if report.iterations == notified or solver.state.current is None:
+            return False
+        notified, x = report.iterations, solver.state.current.x.numpy().copy()
+        try:
+            if wants_result:
+                callback(intermediate_result=OptimizeResult(x=x, fun=report.loss))
+            else:
+                callback(x)
+        except StopIteration:
+            return True
+        return False
+
+    return notify

@@ -1,0 +1,93 @@
+"""Gram matrices and Cholesky factors, through the fastest BLAS at hand.
+
+torch has no symmetric rank-k update, so its Gram matrix costs twice the flops of SciPy's. SciPy's
+BLAS keeps threads of its own, though, which would ignore `torch.set_num_threads` and fight with
+torch's for the cores. So it runs on one thread, and only where that beats torch on all of its own.
+"""
+
+import ctypes
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from scipy.linalg import blas, lapack
+from torch import Tensor
+
+_MOST_TORCH_THREADS = 2
+# Below this order the call into SciPy costs more than it saves.
+_LEAST_ORDER = 48
+
+
+@functools.cache
+def _openblas() -> ctypes.CDLL | None:
+    """SciPy's own OpenBLAS, or None for a build whose threads cannot be set."""
+    try:
+        library = ctypes.CDLL(blas._fblas.__file__)
+    except (AttributeError, OSError):
+        return None
+    return library if hasattr(library, "scipy_openblas_set_num_threads") else None
+
+
+def _suits_scipy(matrix: Tensor) -> bool:
+    return (
+        matrix.device.type == "cpu"
+        and len(matrix) >= _LEAST_ORDER
+        and torch.get_num_threads() <= _MOST_TORCH_THREADS
+        and _openblas() is not None
+    )
+
+
+@contextmanager
+def _one_scipy_thread() -> Iterator[None]:
+    library = _openblas()
+    assert library is not None
+    threads = library.scipy_openblas_get_num_threads()
+    try:
+        library.scipy_openblas_set_num_threads(1)
+        yield
+    finally:
+        library.scipy_openblas_set_num_threads(threads)
+
+
+def add_gram(total: Tensor, rows: Tensor, weight: float = 1.0) -> None:
+    """total += weight·rows·rowsᵀ, in the upper triangle at least. `total` is contiguous."""
+    if not _suits_scipy(total) or not rows.numel():
+        total.addmm_(rows, rows.T, alpha=weight)
+        return
+    # BLAS reads a row-major array as its transpose, so its lower triangle is our upper one.
+    row_major = rows.is_contiguous()
+    operand = rows.numpy().T if row_major else rows.numpy()
+    syrk = blas.dsyrk if total.dtype == torch.float64 else blas.ssyrk
+    with _one_scipy_thread():
+        syrk(weight, operand, 1.0, total.numpy().T, trans=row_major, lower=True, overwrite_c=True)
+
+
+@dataclass(frozen=True)
+class Cholesky:
+    """A = UᵀU. Only the upper triangle of `upper` means anything."""
+
+    upper: Tensor
+
+    def solve_lower(self, vector: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.upper.T, vector[:, None], upper=False)[:, 0]
+
+    def solve(self, vector: Tensor) -> Tensor:
+        # Two triangular solves: `cholesky_solve` copies the factor at every call.
+        half = self.solve_lower(vector)[:, None]
+        return torch.linalg.solve_triangular(self.upper, half, upper=True)[:, 0]
+
+
+def cholesky(matrix: Tensor, shift: float | Tensor) -> Cholesky | None:
+    """Factor matrix + diag(shift) from its upper triangle, or None if that is not definite."""
+    work = matrix.clone(memory_format=torch.contiguous_format)
+    work.diagonal().add_(shift)
+    if _suits_scipy(work):
+        potrf = lapack.dpotrf if work.dtype == torch.float64 else lapack.spotrf
+        with _one_scipy_thread():
+            _, failed = potrf(work.numpy().T, lower=True, clean=False, overwrite_a=True)
+    else:
+        failed = torch.empty((), dtype=torch.int32, device=work.device)
+        torch.linalg.cholesky_ex(work.T, out=(work.T, failed))
+    return None if failed or not work.diagonal().isfinite().all() else Cholesky(work)

@@ -1,0 +1,79 @@
+"""The piecewise-linear path of CG's iterates, on which a step can be cut back for free."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import torch
+from torch import Tensor
+
+from .vectors import distance_to_boundary, dot, norm
+
+
+class Exit(Enum):
+    """Why CG stopped: the four flags of the paper's Algorithm 2."""
+
+    BND_NEG = auto()
+    BND_NORM = auto()
+    INT_RES = auto()
+    INT_MAX = auto()
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A step s, and the value gᵀs + ½sᵀ(H + shift·I)s of the model that CG minimised."""
+
+    step: Tensor
+    model: float
+    exit: Exit
+
+    @property
+    def on_boundary(self) -> bool:
+        return self.exit in (Exit.BND_NEG, Exit.BND_NORM)
+
+    def scaled(self, fraction: float, g: Tensor) -> "Solution":
+        slope = dot(g, self.step)
+        model = fraction * (slope + fraction * (self.model - slope))
+        return Solution(fraction * self.step, model, Exit.BND_NORM)
+
+
+@dataclass(frozen=True)
+class Leg:
+    """One CG iteration: along t·direction the model changes by t·slope + ½t²·curvature."""
+
+    direction: Tensor
+    slope: float
+    curvature: float
+    length: float
+
+    def change(self, t: float) -> float:
+        return t * (self.slope + 0.5 * t * self.curvature)
+
+    def to_boundary(self, start: Tensor, model: float, radius: float, exit: Exit) -> Solution:
+        sigma = distance_to_boundary(start, self.direction, radius)
+        return Solution(start.add(self.direction, alpha=sigma), model + self.change(sigma), exit)
+
+
+@dataclass
+class KrylovPath:
+    """The first legs of a CG run: as many as fit in `memory_limit` bytes."""
+
+    memory_limit: int
+    legs: list[Leg] = field(default_factory=list)
+
+    def record(self, leg: Leg) -> None:
+        if (len(self.legs) + 1) * leg.direction.nbytes <= self.memory_limit:
+            self.legs.append(leg)
+
+    def cut(self, radius: float) -> Solution | None:
+        """Where the path first leaves the ball, or None if the stored part stays inside."""
+        if not self.legs:
+            return None
+        y, model = torch.zeros_like(self.legs[0].direction), 0.0
+        for leg in self.legs:
+            if leg.length == torch.inf:
+                return leg.to_boundary(y, model, radius, Exit.BND_NEG)
+            y_next = y.add(leg.direction, alpha=leg.length)
+            if norm(y_next) >= radius:
+                return leg.to_boundary(y, model, radius, Exit.BND_NORM)
+            y, model = y_next, model + leg.change(leg.length)
+        return None

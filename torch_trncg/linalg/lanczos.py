@@ -1,0 +1,124 @@
+"""The randomised Lanczos oracle: Algorithm 3 of the paper, with the count of its Assumption 4.1."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import torch
+from scipy.linalg import eigh_tridiagonal
+from torch import Tensor
+
+from .eigen_oracle import Answer, Finding, Query
+from .vectors import Product, dot, norm
+
+# The first Ritz value below -ε/2 may be barely so. A few more iterations find a steeper direction.
+_SHARPENING_ITERATIONS = 10
+# The stopping rule of the paper's experiments.
+_EARLY_WINDOW, _EARLY_CHANGE = 10, 1e-5
+
+
+@dataclass
+class Tridiagonal:
+    """H in the Lanczos basis. Its eigenvalues are the Ritz values."""
+
+    diagonal: list[float] = field(default_factory=list)
+    off_diagonal: list[float] = field(default_factory=list)
+
+    def ritz_pair(self, index: int) -> tuple[float, list[float]]:
+        size = len(self.diagonal)
+        # LAPACK squares the off-diagonal, which can overflow or underflow unscaled.
+        scale = max(map(abs, self.diagonal + self.off_diagonal[: size - 1])) or 1.0
+        values, vectors = eigh_tridiagonal(
+            [entry / scale for entry in self.diagonal],
+            [entry / scale for entry in self.off_diagonal[: size - 1]],
+            select="i",
+            select_range=(index % size, index % size),
+        )
+        return float(values[0]) * scale, vectors[:, 0].tolist()
+
+    def smallest(self) -> float:
+        return self.ritz_pair(0)[0]
+
+    def norm(self) -> float:
+        return max(abs(self.smallest()), abs(self.ritz_pair(-1)[0]))
+
+
+class _Lanczos:
+    """The three-term recurrence. It keeps and reorthogonalises its basis if that fits in memory."""
+
+    def __init__(self, product: Product, start: Tensor, query: Query) -> None:
+        self._product, self._start, self._query = product, start, query
+        rows = min(len(start), query.budget)
+        self.keeps_basis = rows * start.nbytes <= query.memory_limit
+        self._basis = start.new_empty((rows if self.keeps_basis else 0, len(start)))
+        self.matrix = Tridiagonal()
+
+    def vectors(self, count: int) -> Iterator[Tensor]:
+        """Yield each basis vector once its row of the matrix is known. Ends if the space does."""
+        self.matrix = Tridiagonal()
+        q, previous, beta = self._start, torch.zeros_like(self._start), 0.0
+        for j in range(count):
+            image = self._product(q)
+            alpha = dot(q, image)
+            w = image.sub(q, alpha=alpha).sub_(previous, alpha=beta)
+            if self.keeps_basis:
+                self._basis[j] = q
+                for _ in range(2):
+                    w -= (self._basis[: j + 1] @ w) @ self._basis[: j + 1]
+            beta = norm(w)
+            self.matrix.diagonal.append(alpha)
+            self.matrix.off_diagonal.append(beta)
+            self.exhausted = beta <= 2 * self._query.precision * norm(image) or (
+                self.keeps_basis and j + 1 == len(q)
+            )
+            yield q
+            if self.exhausted:
+                return
+            q, previous = w / beta, q
+
+    def lowest_ritz_vector(self) -> Tensor:
+        weights = self.matrix.ritz_pair(0)[1]
+        if self.keeps_basis:
+            vector = self._start.new_tensor(weights) @ self._basis[: len(weights)]
+        else:
+            vector = torch.zeros_like(self._start)
+            for weight, q in zip(weights, self.vectors(len(weights)), strict=False):
+                vector.add_(q, alpha=weight)
+        return vector / norm(vector)
+
+
+def lanczos_oracle(product: Product, start: Tensor, query: Query, *, early: bool = False) -> Answer:
+    """Find a unit v with vᵀHv ≤ -ε/2, or certify H ⪰ -εI. `start` is uniform on the sphere."""
+    lanczos, n, threshold = _Lanczos(product, start, query), len(start), query.epsilon / 2
+    count, pivot, found, history = math.inf, 1.0, False, []
+    # Keep back the products that returning a direction needs: a check, and perhaps a second pass.
+    affordable = max(query.budget - 1, 1)
+    j = 0
+    for j, _ in enumerate(lanczos.vectors(affordable), start=1):
+        matrix = lanczos.matrix
+        if not found:
+            # The pivots of T + (ε/2)I stay positive until a Ritz value reaches -ε/2.
+            coupling = matrix.off_diagonal[-2] if j > 1 else 0.0
+            pivot = matrix.diagonal[-1] + threshold - coupling * (coupling / pivot)
+            if found := pivot <= 0:
+                count = min(count, j + _SHARPENING_ITERATIONS)
+            elif j == query.warm_up_count(n):
+                count = query.proven_count(n, 2 * matrix.norm())
+        if j >= count:
+            break
+        if early and not found:
+            history.append(matrix.smallest())
+            if j > _EARLY_WINDOW and history[-1 - _EARLY_WINDOW] - history[-1] <= _EARLY_CHANGE:
+                break
+    smallest = lanczos.matrix.smallest()
+    if found and (j + 1 if lanczos.keeps_basis else 2 * j + 1) <= query.budget:
+        direction = lanczos.lowest_ritz_vector()
+        curvature = dot(direction, product(direction))
+        if curvature <= -threshold:
+            return Answer(Finding.NEGATIVE_CURVATURE, curvature, direction)
+        return Answer(Finding.TOO_IMPRECISE, smallest)
+    if early:
+        return Answer(Finding.STOPPED_EARLY, smallest)
+    if found or not (j >= count or lanczos.exhausted):
+        return Answer(Finding.OUT_OF_BUDGET, smallest)
+    return Answer.none_found(query, smallest, lanczos.matrix.norm())

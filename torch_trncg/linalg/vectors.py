@@ -1,0 +1,79 @@
+"""Small operations on flat vectors."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Product = Callable[[Tensor], Tensor]
+
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    """The most precise real dtype on a device. Apple's GPUs have no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def widen(tensor: Tensor) -> Tensor:
+    return tensor.to(wide_dtype(tensor.device))
+
+
+def dot(left: Tensor, right: Tensor) -> float:
+    value = float(torch.dot(left, right))
+    if left.dtype != torch.float64 and not 1e-30 < abs(value) < 1e30:
+        # Products of float32 entries overflow and underflow long before the entries do.
+        return float(torch.dot(widen(left), widen(right)))
+    return value
+
+
+def norm(vector: Tensor) -> float:
+    flat = vector.reshape(-1)
+    squared = dot(flat, flat)
+    if squared == math.inf and (largest := float(flat.abs().max())) < math.inf:
+        return largest * math.sqrt(dot(flat / largest, flat / largest))
+    return math.sqrt(squared)
+
+
+def is_finite(tensor: Tensor) -> bool:
+    return math.isfinite(float(tensor.sum())) or bool(tensor.isfinite().all())
+
+
+def agree(found: Tensor, expected: Tensor, tolerance: float) -> bool:
+    """Whether two arrays match to a relative tolerance in norm. NaN matches nothing."""
+    return norm(found - expected) <= tolerance * norm(expected)
+
+
+def distance_to_boundary(start: Tensor, direction: Tensor, radius: float) -> float:
+    """The σ ≥ 0 with ‖start + σ·direction‖ = radius, for a start inside the ball."""
+    length = norm(direction)
+    along = dot(start, direction) / length / radius
+    room = max(1.0 - (norm(start) / radius) ** 2, 0.0)
+    root = math.sqrt(along * along + room)
+    # Of the two forms of the quadratic's root, take the one that does not cancel.
+    return (room / (along + root) if along > 0 else root - along) * radius / length
+
+
+def random_like(like: Tensor, generator: torch.Generator) -> Tensor:
+    return torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator)
+
+
+def random_unit(like: Tensor, generator: torch.Generator) -> Tensor:
+    vector = random_like(like, generator)
+    return vector / norm(vector)
+
+
+def probe_like(like: Tensor, seed: int = 0) -> Tensor:
+    """A fixed random array for a check, so that checking never changes a run's own draws."""
+    return random_like(like, torch.Generator(like.device).manual_seed(seed))
+
+
+def estimate_norm(product: Product, start: Tensor, iterations: int) -> float:
+    """‖H‖ from below, by power iteration from a unit vector."""
+    vector, estimate = start, 0.0
+    for _ in range(iterations):
+        image = product(vector)
+        previous, estimate = estimate, norm(image)
+        if estimate <= 1.05 * previous:
+            break
+        vector = image / estimate
+    return estimate

@@ -1,0 +1,41 @@
+"""What every method is given, and what it returns."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+
+from ..objectives.base import Point
+from ..options import Options
+from ..report import Status
+from .state import MethodState
+
+
+@dataclass(frozen=True)
+class Context:
+    options: Options
+    state: MethodState
+    # Whether the loss is another function than at the last step, and whether it keeps changing.
+    data_changed: bool = False
+    streaming: bool = False
+
+    def generator(self, device: torch.device) -> torch.Generator:
+        """A fresh stream for each use, so that one integer is the whole random state."""
+        self.state.draws += 1
+        # Large odd multipliers, since the CPU generator reads only the low 32 bits of its seed.
+        mixed = self.options.seed * 0x9E3779B97F4A7C15 + self.state.draws * 0xBF58476D1CE4E5B9
+        return torch.Generator(device).manual_seed(mixed % 2**63)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where an iteration ended. `detail` adds to the status's own message."""
+
+    point: Point
+    status: Status = Status.RUNNING
+    detail: str = ""
+
+
+class Method(Protocol):
+    def iterate(self, point: Point) -> Outcome:
+        """One accepted iteration, or a verdict on this point."""

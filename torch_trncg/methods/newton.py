@@ -1,0 +1,73 @@
+"""The exact trust-region Newton method: Algorithm 1 of Curtis, Robinson, Royer and Wright."""
+
+import math
+
+from torch import Tensor
+
+from ..linalg.more_sorensen import ExactSubproblem
+from ..linalg.vectors import widen
+from ..objectives.base import Point
+from ..options import Options
+from .base import Context
+from .oracle import Oracle
+from .region import Step
+from .tolerances import Tolerances
+from .trust_region import Subproblem, TrustRegionMethod
+
+# The Hessian, a factor or its eigenvectors, and LAPACK's workspace, in float64.
+_BYTES_PER_ENTRY = 5 * 8
+
+
+def largest_dense_size(options: Options) -> int:
+    return math.isqrt(options.memory_limit // _BYTES_PER_ENTRY)
+
+
+def check_dense_size(options: Options, size: int) -> None:
+    """Refuse a problem whose Hessian the chosen method or oracle would have to hold."""
+    if size <= (largest := largest_dense_size(options)):
+        return
+    if options.method in ("newton", "trace"):
+        chosen, instead = f'method="{options.method}"', 'method="auto" or method="newton-cg"'
+    elif options.oracle == "exact":
+        chosen, instead = 'oracle="exact"', 'oracle="lanczos"'
+    else:
+        return
+    raise ValueError(
+        f"{chosen} holds the whole Hessian, so memory_limit={options.memory_limit} allows it "
+        f"{largest:,} parameters; this problem has {size:,}. Use {instead}."
+    )
+
+
+class Newton(TrustRegionMethod):
+    def subproblem(self, point: Point, tolerances: Tolerances) -> Subproblem:
+        # The analysis regularises by ε_H; the paper's experiments, and we, by twice that.
+        shift = 2 * tolerances.regularization if self.context.options.regularize else 0.0
+        return DenseSubproblem(point, self.context, tolerances, shift)
+
+
+class DenseSubproblem:
+    def __init__(
+        self, point: Point, context: Context, tolerances: Tolerances, shift: float
+    ) -> None:
+        self._point, self._tolerances = point, tolerances
+        hessian = point.hessian()
+        self.exact = ExactSubproblem(hessian, widen(point.gradient), shift)
+        differences = point.objective.uses_differences
+
+        def vetted_hessian() -> Tensor:
+            return hessian if differences == point.objective.uses_differences else point.hessian()
+
+        self.oracle = Oracle(point, context, tolerances.curvature, vetted_hessian)
+
+    def step(self, radius: float) -> Step | None:
+        small_gradient = self._point.grad_norm <= self._tolerances.grad
+        if small_gradient and not self._tolerances.automatic and not self.oracle.step(radius):
+            return None
+        solution = self.exact.solve(radius)
+        step = Step(solution.step, self.exact.decrease(solution.step), solution.multiplier)
+        if small_gradient and self._tolerances.automatic:
+            return step if step.decrease > self._tolerances.visible else None
+        if small_gradient and solution.multiplier == 0:
+            # The shift hides an eigenvalue between -2ε_H and -ε_H, and the step would not move.
+            return self.oracle.step(radius)
+        return step

@@ -1,0 +1,76 @@
+"""Trust-region Newton-CG: Algorithm 4 of Curtis, Robinson, Royer and Wright (2021).
+
+This file chooses the trial step. The ratio test and the radius, the algorithm's last lines, are in
+region.py.
+"""
+
+import math
+
+from ..linalg.capped_cg import capped_cg
+from ..linalg.krylov_path import Exit, KrylovPath, Solution
+from ..linalg.truncated_cg import CGSettings, truncated_cg
+from ..linalg.vectors import dot, widen
+from ..objectives.base import Point
+from .base import Context
+from .oracle import Oracle
+from .region import Step
+from .tolerances import Tolerances
+from .trust_region import Subproblem, TrustRegionMethod
+
+
+class NewtonCG(TrustRegionMethod):
+    def subproblem(self, point: Point, tolerances: Tolerances) -> Subproblem:
+        return KrylovSubproblem(point, self.context, tolerances)
+
+
+class KrylovSubproblem:
+    def __init__(self, point: Point, context: Context, tolerances: Tolerances) -> None:
+        options = context.options
+        self._point, self._tolerances = point, tolerances
+        self._solve = capped_cg if options.cap_cg == "implicit" else truncated_cg
+        self._settings = CGSettings(
+            tolerances.regularization,
+            options.cg_tol,
+            capped=options.cap_cg is True,
+            regularized=options.regularize,
+            hessian_norm=tolerances.hessian_norm,
+            residual_floor=point.objective.product_error if tolerances.automatic else 0.0,
+            budget=options.oracle_budget if tolerances.automatic else math.inf,
+        )
+        # The path and the oracle's basis can be held at once, so they share the memory limit.
+        self._path = KrylovPath(options.memory_limit // 2)
+        self._interior: Solution | None = None
+        self.oracle = Oracle(point, context, tolerances.curvature, None)
+
+    def step(self, radius: float) -> Step | None:
+        if self._point.grad_norm == 0:
+            return self.oracle.step(radius)
+        solution = self._truncated_cg(radius)
+        cg_step = self._as_step(solution)
+        large_gradient = self._point.grad_norm > self._tolerances.grad
+        if self._tolerances.automatic:
+            # With no tolerance given, any decrease that the loss can show is worth taking.
+            worthwhile = large_gradient or cg_step.decrease > self._tolerances.visible
+            return cg_step if worthwhile else None
+        if solution.on_boundary or (large_gradient and solution.exit is Exit.INT_RES):
+            return cg_step
+        # Either CG hit its cap, or the gradient is small. In floating point the cap can be hit
+        # with no negative curvature; the paper would return there, and we take the CG step.
+        return self.oracle.step(radius) or (cg_step if large_gradient else None)
+
+    def _truncated_cg(self, radius: float) -> Solution:
+        """Algorithm 2. After a rejection its answer lies on the stored path, if that fitted."""
+        if solution := self._path.cut(radius):
+            return solution
+        if self._interior and dot(self._interior.step, self._interior.step) < radius * radius:
+            return self._interior
+        self._path.legs.clear()
+        gradient = widen(self._point.gradient)
+        solution = self._solve(self._point.product, gradient, radius, self._settings, self._path)
+        self._interior = None if solution.on_boundary else solution
+        return solution
+
+    def _as_step(self, solution: Solution) -> Step:
+        """The ratio test uses the model without the regularisation."""
+        penalty = 0.5 * self._settings.shift * dot(solution.step, solution.step)
+        return Step(solution.step, penalty - solution.model)

@@ -1,0 +1,1 @@
+"""The fast steps of `method="auto"`. Each returns an accepted point, or None."""

@@ -1,0 +1,36 @@
+"""Proposals from the true Hessian, for a loss with no Gauss-Newton model."""
+
+from ...linalg.more_sorensen import ExactSubproblem
+from ...linalg.vectors import norm, widen
+from ...objectives.base import Point
+from ..base import Context
+from ..newton_cg import NewtonCG
+from ..region import Region, Step
+from ..tolerances import visible_decrease
+
+
+def hessian_name(point: Point) -> str:
+    return "hessian (differences)" if point.objective.uses_differences else "hessian"
+
+
+def exact_newton_step(point: Point, context: Context) -> Point | None:
+    """The exact solution of the trust-region subproblem, with a radius of its own."""
+    hessian = point.hessian()
+    context.state.curvature = hessian_name(point)
+    exact = ExactSubproblem(hessian, widen(point.gradient))
+    visible = visible_decrease(point, context, norm(hessian.diagonal()))
+
+    def step(radius: float) -> Step | None:
+        vector = exact.solve(radius).step
+        decrease = exact.decrease(vector)
+        return Step(vector, decrease) if decrease > visible else None
+
+    region = Region(context.options, context.state.newton_region)
+    if (trial := region.search(point, step, visible)) is None:
+        region.reopen()
+    return trial
+
+
+def newton_cg_step(point: Point, context: Context) -> Point | None:
+    context.state.curvature = hessian_name(point)
+    return NewtonCG(context).advance(point)

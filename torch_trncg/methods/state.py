@@ -1,0 +1,90 @@
+"""All that the methods carry from one iteration to the next.
+
+A field is rebound and never changed in place, so a shallow copy is a snapshot. Every field is
+saved: a new one needs a default, and changing or removing one needs a new format version.
+"""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..curvature.kronecker import Factor
+
+
+@dataclass
+class RegionState:
+    radius: float | None = None
+    # TRACE's σ and Δ.
+    sigma: float | None = None
+    cap: float | None = None
+
+
+@dataclass
+class Findings:
+    """The tolerances last worked out, and what is known of the Hessian."""
+
+    grad_tol: float | None = None
+    curvature_tol: float | None = None
+    min_eigenvalue: float | None = None
+    hessian_norm: float = 0.0
+
+
+@dataclass
+class FactorState:
+    """Kronecker factors, two for each layer of the layout that `key` describes."""
+
+    key: str = ""
+    factors: tuple[Factor, ...] = ()
+    ages: tuple[int, ...] = ()
+    # Running averages, kept only while the data changes at every step.
+    moments: tuple[Tensor, ...] = ()
+
+
+@dataclass
+class GaussNewtonState:
+    damping: float | None = None
+    dense: bool = False
+    recent_products: tuple[int, ...] = ()
+    factors: FactorState = field(default_factory=FactorState)
+
+
+@dataclass
+class SecantState:
+    """An inverse Hessian: dense, or as the last steps and their changes in gradient."""
+
+    inverse: Tensor | None = None
+    steps: tuple[Tensor, ...] = ()
+    changes: tuple[Tensor, ...] = ()
+    # The length of the last step, for a step with no curvature to go by.
+    length: float | None = None
+
+
+@dataclass
+class RivalryState:
+    """Which of two proposals is in use, and the record by which that is decided."""
+
+    swapped: bool = False
+    challenging: bool = False
+    steps: int = 0
+    gain: float = 0.0
+    work: float = 0.0
+    rate_to_beat: float = 0.0
+    # The work left until the next challenge; during one, the most that it may do.
+    respite: float = 0.0
+    defences: int = 0
+
+
+@dataclass
+class MethodState:
+    start_norm: float | None = None
+    draws: int = 0
+    region: RegionState = field(default_factory=RegionState)
+    findings: Findings = field(default_factory=Findings)
+    curvature: str = ""
+    curvature_note: str = ""
+    # The rest belongs to method="auto".
+    hand_over: bool = False
+    gauss_newton: GaussNewtonState = field(default_factory=GaussNewtonState)
+    secant: SecantState = field(default_factory=SecantState)
+    newton_region: RegionState = field(default_factory=RegionState)
+    rivalry: RivalryState = field(default_factory=RivalryState)

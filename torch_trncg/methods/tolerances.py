@@ -1,0 +1,57 @@
+"""ε_g and ε_H: the user's numbers, or what the dtype and the scale of the problem allow."""
+
+import math
+from dataclasses import dataclass
+
+from ..linalg.vectors import estimate_norm, norm, random_unit, widen
+from ..objectives.base import Point
+from .base import Context
+
+_POWER_ITERATIONS = 10
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    grad: float
+    curvature: float
+    # The ε_H to settle for if negative curvature is found that is too slight to lower the loss.
+    lenient_curvature: float
+    # The ε by which the subproblem is regularised.
+    regularization: float
+    # The least decrease that the dtype can show.
+    visible: float
+    hessian_norm: float
+    # Whether ε_g follows the problem. Then a small gradient alone never ends a run.
+    automatic: bool
+
+    @classmethod
+    def at(cls, point: Point, context: Context, radius: float) -> "Tolerances":
+        options, objective = context.options, point.objective
+        if options.grad_tol is not None:
+            epsilon = options.curvature_tol or math.sqrt(options.grad_tol)
+            visible = visible_decrease(point, context, 0.0)
+            return cls(options.grad_tol, epsilon, epsilon, epsilon, visible, 0.0, automatic=False)
+        eps, error, size = objective.eps, objective.product_error, reach(point, context)
+        start = random_unit(widen(point.x), context.generator(point.x.device))
+        # The floor keeps a flat loss's tolerances positive and their squares above underflow.
+        M = max(estimate_norm(point.product, start, _POWER_ITERATIONS), eps**5)
+        grad = 10 * (eps * M * size + math.sqrt(eps * M) * math.sqrt(abs(point.value)))
+        # However large ‖H‖ is, a certificate with an ε_H above this would say too little.
+        loosest = eps**0.25
+        curvature = options.curvature_tol or min(50 * error * M, loosest)
+        lenient = options.curvature_tol or max(min(10 * math.sqrt(eps) * M, loosest), curvature)
+        regularization = min(curvature, 0.01 * point.grad_norm / max(size, radius)) or curvature
+        visible = visible_decrease(point, context, M)
+        return cls(grad, curvature, lenient, regularization, visible, M, automatic=True)
+
+
+def reach(point: Point, context: Context) -> float:
+    """The size of x, for judging its rounding."""
+    return max(context.state.start_norm or 0.0, norm(point.x))
+
+
+def visible_decrease(point: Point, context: Context, hessian_norm: float) -> float:
+    """The loss's own rounding, plus the change that rounding x would cause."""
+    eps = point.objective.eps
+    blur = eps * reach(point, context)
+    return 4 * eps * abs(point.value) + blur * blur * hessian_norm / len(point.x)

@@ -1,0 +1,57 @@
+"""Check autograd's Hessian products against differences of gradients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from torch import Tensor
+
+from ..linalg.vectors import norm, probe_like
+from .base import Point, difference_product
+
+# Operations with a kink. A difference that steps over one says nothing about the Hessian.
+KINKS = frozenset(
+    {"Abs", "AdaptiveMaxPool2D", "Amax", "Amin", "Clamp", "ClampMax", "ClampMin", "Hardswish"}
+    | {"Hardtanh", "LeakyRelu", "Max", "MaxPool2DWithIndices", "MaxPool3DWithIndices", "Maximum"}
+    | {"Min", "Minimum", "PreluKernel", "Relu", "Sort", "Threshold", "Topk", "Where"}
+)
+_STEP_FACTORS = (1, 1 / 8, 1 / 64)
+
+
+@dataclass
+class Audit:
+    """What the checks have found out about the user's closure."""
+
+    # The kinds of operation in the graphs checked so far. A new kind calls for a new check.
+    kinds: tuple[str, ...] = ()
+    differences: bool = False
+    unverified: bool = False
+    # Whether the loss is what the closure returns, since its backward's seeds are not constant.
+    returned_value: bool = False
+    warned: tuple[str, ...] = ()
+
+
+class Verdict(Enum):
+    RIGHT = auto()
+    WRONG = auto()
+    UNKNOWN = auto()
+
+
+def check_products(point: Point, product: Callable[[Tensor], Tensor | None], eps: float) -> Verdict:
+    """Wrong only if differences of two sizes agree with each other and not with the product.
+
+    Kinks and rounding make differences erratic; a wrong double backward leaves them steady.
+    """
+    probe = probe_like(point.x, seed=1)
+    image = product(probe)
+    if image is None:
+        return Verdict.WRONG
+    differences, tolerance = [], eps ** (1 / 3)
+    for factor in _STEP_FACTORS:
+        differences.append(difference_product(point, probe, tolerance * factor))
+        step = tolerance * factor * (1 + norm(point.x)) / norm(probe)
+        error = norm(differences[-1] - image)
+        if error <= tolerance * norm(image) + 4 * eps * point.grad_norm / step:
+            return Verdict.RIGHT
+    steady = norm(differences[-1] - differences[-2]) <= 0.1 * error
+    return Verdict.WRONG if steady else Verdict.UNKNOWN

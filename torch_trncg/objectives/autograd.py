@@ -1,0 +1,207 @@
+"""What the objectives that run the user's own code under autograd have in common."""
+
+import math
+import traceback
+import warnings
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..curvature.graph import CUSTOM, Graph, backward, has_hooks, is_out_of_memory
+from ..curvature.reader import Reader
+from ..linalg.vectors import is_finite
+from ..meter import Meter
+from .audit import KINKS, Audit, Verdict, check_products
+from .base import Objective, Point, Slope, differs, finite_difference_product
+from .capture import HOW_TO_WRITE, Recording, refuse_reentrant
+from .parameters import Parameters
+from .scene import Scene
+
+WARNINGS = {
+    "differences": (
+        "found the model's second derivatives missing or wrong, and goes on with finite "
+        "differences of gradients, which are slower. The usual causes are a custom Function, a "
+        "gradient hook, a detached part of the loss, or a norm or sqrt at zero."
+    ),
+    "unverified": (
+        "could not check the second derivatives of a custom Function or gradient hook, so it will "
+        "not report CONVERGED. Training in float64 usually makes the check possible."
+    ),
+    "edited": (
+        "ignores what the closure does to .grad after backward(), such as clipping. The trust "
+        "region already limits each step; put any penalty in the loss itself."
+    ),
+    "unrepeatable": (
+        "got two different losses from the closure at one point, so it cannot judge its steps. "
+        "Draw the batch, and update any schedule, outside the closure."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What an objective borrows from its optimizer."""
+
+    scene: Scene
+    meter: Meter
+    audit: Audit
+    reader: Reader
+
+
+class AutogradObjective(Objective):
+    def __init__(self, setting: Setting) -> None:
+        self.scene, self.audit, self.reader = setting.scene, setting.audit, setting.reader
+        self.parameters = setting.scene.parameters
+        super().__init__(setting.meter, self.parameters.eps)
+        # From the first evaluation: what `step` returns, and what the graph is made of.
+        self.returned: Any = None
+        self._kinds: frozenset[str] = frozenset()
+        self._hooked = any(map(has_hooks, self.parameters.parameters))
+
+    def enter(self) -> "AutogradPoint":
+        """The step's first evaluation, with the checks if this kind of graph is new."""
+        with self.scene.first_evaluation():
+            point = self._first_point()
+        if self._kinds <= set(self.audit.kinds) or not math.isfinite(point.value):
+            return point
+        if point.is_valid:
+            point = self._settle_value(point)
+            if differs(self.evaluate(point.x).value, point.value, self.eps**0.5):
+                self.warn("unrepeatable")
+            else:
+                self.vet(point)
+            self.audit.kinds = tuple(sorted({*self.audit.kinds, *self._kinds}))
+        return point
+
+    def vet(self, point: Point) -> None:
+        assert isinstance(point, AutogradPoint)
+        if self.audit.differences:
+            return
+        eps = max(self.eps, point.coarsest_eps())
+        self.meter.counts.hvps += 1
+        verdict = check_products(point, point.exact_product, eps)
+        suspect = self._hooked or any(kind.startswith(CUSTOM) for kind in self._kinds)
+        # Among very many kinks, differences settle on a smoothed Hessian that is not the true one.
+        blurred = eps > 1e-10 and bool(self._kinds & KINKS) and not suspect
+        if verdict is Verdict.WRONG and (not blurred or point.lacks_products):
+            self.use_differences()
+        self.audit.unverified = verdict is Verdict.UNKNOWN and suspect
+        if self.audit.unverified:
+            self.warn("unverified")
+
+    def use_differences(self) -> None:
+        self.audit.differences = True
+        self.warn("differences")
+
+    def warn(self, topic: str) -> None:
+        if topic not in self.audit.warned:
+            self.audit.warned = (*self.audit.warned, topic)
+            warnings.warn(f"torch-trncg {WARNINGS[topic]}", stacklevel=2)
+
+    @property
+    def uses_differences(self) -> bool:
+        return self.audit.differences
+
+    @property
+    def may_certify(self) -> bool:
+        return not self.audit.unverified
+
+    def begin_pass(self, x: Tensor) -> None:
+        self.parameters.load(x)
+        self.scene.replay.rewind()
+        self.meter.counts.closure_evals += 1
+
+    def inspect(self, recording: Recording) -> Graph:
+        """Refuse a first evaluation that cannot be trained on, and note what it is made of."""
+        loss = recording.loss
+        graph = Graph(loss, self.parameters.parameters) if loss.requires_grad else None
+        if graph is not None:
+            refuse_reentrant(graph)
+        if graph is None or not graph.leaves:
+            problem = "does not depend on the optimizer's parameters" if graph else "has no graph"
+            raise ValueError(
+                f"The loss {problem}. Compute it from the parameters inside the closure, without "
+                f"detach(), item() or torch.no_grad(). {HOW_TO_WRITE}"
+            )
+        if recording.edited_gradient:
+            self.warn("edited")
+        self._kinds |= graph.kinds
+        self._hooked |= recording.hooked or recording.seeded
+        if loss.dtype == torch.float32:
+            self.eps = torch.finfo(loss.dtype).eps
+        return graph
+
+    @abstractmethod
+    def _first_point(self) -> "AutogradPoint": ...
+
+    def _settle_value(self, point: "AutogradPoint") -> "AutogradPoint":
+        return point
+
+
+class AutogradPoint(Point):
+    objective: AutogradObjective
+    lacks_products = False
+
+    def exact_product(self, vector: Tensor) -> Tensor | None:
+        """By double backward. None where that is not implemented, or not finite."""
+        try:
+            image = self._double_backward(vector)
+        except RuntimeError as error:
+            if is_out_of_memory(error) or not raised_by_autograd(error):
+                raise
+            image = None
+        self.lacks_products = image is None or not is_finite(image)
+        return None if self.lacks_products else image
+
+    def _product(self, vector: Tensor) -> Tensor:
+        if not self.objective.uses_differences:
+            if (image := self.exact_product(vector)) is not None:
+                return image
+            self.objective.use_differences()
+        return finite_difference_product(self, vector)
+
+    @abstractmethod
+    def coarsest_eps(self) -> float: ...
+
+    @abstractmethod
+    def _double_backward(self, vector: Tensor) -> Tensor: ...
+
+
+class Derivatives:
+    """The gradient and the Hessian products of one graph, whose own point must be loaded."""
+
+    def __init__(self, loss: Tensor, parameters: Parameters) -> None:
+        self._loss, self._parameters = loss, parameters
+
+    def slope(self) -> Slope:
+        if not self._loss.requires_grad:
+            return Slope(self._parameters.zeros().fill_(torch.nan))
+        return self._parameters.slope_of(backward([self._loss], self._parameters.parameters))
+
+    def product(self, vector: Tensor) -> Tensor:
+        pieces, gradients = self._parameters.split(vector), self._gradients
+        seeds = [pieces[slot] for slot in gradients]
+        return self._parameters.join(
+            backward(list(gradients.values()), self._parameters.parameters, seeds)
+        )
+
+    @cached_property
+    def _gradients(self) -> dict[int, Tensor]:
+        """With their graph. A constant one, as of a linear loss, has none and adds nothing."""
+        pieces = backward([self._loss], self._parameters.parameters, create_graph=True)
+        with torch.enable_grad():
+            return {
+                slot: piece.to_dense()
+                for slot, piece in enumerate(pieces)
+                if piece is not None and piece.requires_grad
+            }
+
+
+def raised_by_autograd(error: BaseException) -> bool:
+    """Whether an error came from a backward pass, and not from a call of the user's closure."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_code is backward.__code__ for frame, _ in frames)

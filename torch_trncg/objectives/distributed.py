@@ -1,0 +1,180 @@
+"""The mean of the ranks' objectives. Every rank sees the same numbers, so makes the same choices."""
+
+import gc
+import zlib
+from collections.abc import Sequence
+from dataclasses import astuple
+
+import torch
+from torch import Tensor, distributed
+from torch.distributed import ProcessGroup
+from torch.nn.parallel import DistributedDataParallel
+
+from ..curvature.layout import Layout
+from ..curvature.model import Costs, Curvature, Trial
+from ..linalg.vectors import widen
+from .autograd import AutogradObjective
+from .base import Objective, Point, Slope
+from .ranks import Ranks
+from .summed import SummedCurvature
+
+
+class DistributedObjective(Objective):
+    def __init__(self, local: AutogradObjective, group: ProcessGroup) -> None:
+        super().__init__(local.meter, local.eps)
+        self.local, self.ranks = local, Ranks(group, local.parameters.device, local.meter)
+        self.meter.shared = True
+        self._differences, self._unverified = False, False
+
+    def enter(self, first: Point | BaseException) -> "DistributedPoint":
+        """Join the ranks' first evaluations, any of which may have raised."""
+
+        def result() -> Point:
+            if isinstance(first, BaseException):
+                raise first
+            return first
+
+        point = self.ranks.together(result)
+        digest = zlib.crc32(point.x.cpu().numpy().data)
+        if not self.ranks.all_equal(digest >> 16, digest & 0xFFFF):
+            raise ValueError(
+                "The ranks' parameters differ. Give every rank the same model: seed them alike, "
+                "broadcast the parameters from rank 0, or use DistributedDataParallel."
+            )
+        return DistributedPoint(self, point, self._share_audit(point.value))
+
+    def evaluate(self, x: Tensor) -> "DistributedPoint":
+        points = []
+
+        def value() -> Tensor:
+            points.append(self.local.evaluate(x))
+            return like.new_tensor([points[0].value])
+
+        like = widen(x.new_zeros(1))
+        mean = float(self.ranks.mean(value, like))
+        return DistributedPoint(self, points[0], mean)
+
+    def vet(self, point: Point) -> None:
+        assert isinstance(point, DistributedPoint)
+        self.ranks.together(lambda: self.local.vet(point.local))
+        self._share_audit(0.0)
+
+    def share_buffers(self) -> None:
+        """Give every rank the first one's buffers, as DDP would have at each forward pass."""
+        module = self.local.scene.replicated
+        if module is not None and module.broadcast_buffers:
+            first = distributed.get_global_rank(self.ranks.group, 0)
+            for buffer in module.buffers():
+                distributed.broadcast(buffer.data, first, group=self.ranks.group)
+
+    @property
+    def uses_differences(self) -> bool:
+        return self._differences
+
+    @property
+    def may_certify(self) -> bool:
+        return not self._unverified
+
+    def _share_audit(self, value: float) -> float:
+        audit = self.local.audit
+        value, differences, unverified = self.ranks.mean_of(
+            value, audit.differences, audit.unverified
+        )
+        self._differences, self._unverified = differences > 0, unverified > 0
+        return value
+
+
+class DistributedPoint(Point):
+    objective: DistributedObjective
+
+    def __init__(self, objective: DistributedObjective, local: Point, value: float) -> None:
+        super().__init__(objective, local.x, value)
+        self.local = local
+
+    def curvature(self) -> Curvature | str:
+        ranks = self.objective.ranks
+        model = ranks.together(self.local.curvature)
+        described = model if isinstance(model, str) else repr((model.layout, model.complete))
+        digest = zlib.crc32(described.encode())
+        if not ranks.all_equal(digest >> 16, digest & 0xFFFF):
+            return "The ranks' losses do not have the same heads and layers."
+        return model if isinstance(model, str) else DistributedCurvature(model, ranks, self.x)
+
+    def _slope(self) -> Slope:
+        offsets = self.objective.local.parameters.offsets
+        spans = list(zip(offsets, offsets[1:], strict=False))
+
+        def gradient_and_usage() -> Tensor:
+            slope = self.local.slope
+            return torch.cat(
+                [slope.vector, self.x.new_tensor([s not in slope.unused for s in spans])]
+            )
+
+        like = self.x.new_empty(len(self.x) + len(spans))
+        vector, used = self.objective.ranks.mean(gradient_and_usage, like).split(
+            [len(self.x), len(spans)]
+        )
+        unused = tuple(span for span, share in zip(spans, used.tolist(), strict=True) if not share)
+        return Slope(vector, unused)
+
+    def _product(self, vector: Tensor) -> Tensor:
+        return self.objective.ranks.mean(lambda: self.local.uncounted_product(vector), vector)
+
+
+class DistributedCurvature(SummedCurvature):
+    def __init__(self, local: Curvature, ranks: Ranks, like: Tensor) -> None:
+        self._local, self._ranks, self._like = local, ranks, like
+        self.layout, self.complete = local.layout, local.complete
+        self._costs: Costs | None = None
+
+    def costs(self) -> Costs:
+        if self._costs is None:
+            like = widen(self._like.new_zeros(4))
+            mean = self._ranks.mean(lambda: like.new_tensor(astuple(self._local.costs())), like)
+            gradient, product, _, normal = mean.tolist()
+            self._costs = Costs(gradient, product, normal, normal)
+        return self._costs
+
+    def decay(self) -> Tensor:
+        return self._ranks.mean(self._local.decay, self._like)
+
+    def product(self, vector: Tensor) -> Tensor:
+        return self._ranks.mean(lambda: self._local.product(vector), vector)
+
+    def moments(self, widths: Sequence[int], generator: torch.Generator) -> list[Tensor]:
+        sums = self._ranks.together(lambda: self._local.moments(widths, generator))
+        joined = torch.cat([part.reshape(-1) for part in sums])
+        self._ranks.average_in_place(joined)
+        pieces = joined.split([part.numel() for part in sums])
+        return [piece.view(part.shape) for piece, part in zip(pieces, sums, strict=True)]
+
+    def add_normal_matrix(self, total: Tensor, layout: Layout, weight: float) -> bool:
+        """`total` must be zero: nothing sums over distributed objectives."""
+        added = self._ranks.together(lambda: self._local.add_normal_matrix(total, layout, weight))
+        if self._ranks.mean_of(not added) != [0]:
+            return False
+        self._ranks.average_in_place(total)
+        return True
+
+    def pulled_defect(self, trial: Trial, step: Tensor) -> Tensor | None:
+        assert isinstance(trial, DistributedPoint)
+
+        def local() -> Tensor:
+            pulled = self._local.pulled_defect(trial.local, step)
+            return torch.full_like(step, torch.nan) if pulled is None else pulled
+
+        pulled = self._ranks.mean(local, step)
+        return None if pulled.isnan().any() else pulled
+
+
+def replica_group(parameters: Sequence[Tensor]) -> ProcessGroup | None:
+    """The group of a DDP module over these parameters, for a closure that failed before it ran."""
+    if not (distributed.is_available() and distributed.is_initialized()):
+        return None
+    ours = set(map(id, parameters))
+    for module in gc.get_objects():
+        if issubclass(type(module), DistributedDataParallel) and ours & set(
+            map(id, module.parameters())
+        ):
+            return module.process_group
+    return None

@@ -1,0 +1,150 @@
+"""The objective of NumPy callables with SciPy's signatures."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.sparse import issparse
+from torch import Tensor
+
+from ..linalg.vectors import is_finite
+from ..meter import Meter
+from .base import Objective, Point, Slope, finite_difference_product
+
+Array = NDArray[np.float64]
+_EPS = float(np.finfo(np.float64).eps)
+_DIFFERENCE_SCHEMES = (None, False, "2-point", "3-point", "cs")
+
+
+@dataclass(frozen=True)
+class Callables:
+    """`jac=True` means that `fun` returns the value and the gradient."""
+
+    fun: Callable[..., Any]
+    jac: Any = None
+    hess: Any = None
+    hessp: Any = None
+    args: tuple[Any, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("jac", "hess", "hessp"):
+            value = getattr(self, name)
+            if value in _DIFFERENCE_SCHEMES:
+                object.__setattr__(self, name, None)
+            elif not callable(value) and not (name == "jac" and value is True):
+                raise TypeError(f"{name} must be a function, or None; got {value!r}.")
+
+
+class FunctionObjective(Objective):
+    """A derivative that is not given comes from central differences of the one before it."""
+
+    def __init__(self, callables: Callables, meter: Meter) -> None:
+        super().__init__(meter, _EPS)
+        self.callables = callables
+        self.has_hessian = callables.hess is not None
+        self.hessian_evals = 0
+
+    def evaluate(self, x: Tensor) -> "FunctionPoint":
+        result = self.call(x.numpy())
+        if self.callables.jac is not True:
+            return FunctionPoint(self, x, _scalar(result), None)
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise ValueError("With jac=True, fun must return the value and the gradient.")
+        return FunctionPoint(self, x, _scalar(result[0]), _vector("jac", result[1], x))
+
+    def call(self, x: Array) -> Any:
+        self.meter.counts.closure_evals += 1
+        return self.callables.fun(x.copy(), *self.callables.args)
+
+    @property
+    def uses_differences(self) -> bool:
+        return self.callables.hess is None and self.callables.hessp is None
+
+    @property
+    def product_error(self) -> float:
+        if self.uses_differences and self.callables.jac is None:
+            return _EPS ** (1 / 3)
+        return super().product_error
+
+
+class FunctionPoint(Point):
+    objective: FunctionObjective
+
+    def __init__(
+        self, objective: FunctionObjective, x: Tensor, value: float, gradient: Tensor | None
+    ) -> None:
+        super().__init__(objective, x, value)
+        self._given, self._callables = gradient, objective.callables
+
+    def hessian(self) -> Tensor:
+        if self._callables.hess is None:
+            return super().hessian()
+        matrix = self._matrix
+        if not isinstance(matrix, np.ndarray):
+            matrix = matrix.toarray() if issparse(matrix) else matrix @ np.eye(len(self.x))
+        return _finite("hess", torch.from_numpy((matrix + matrix.T) / 2))
+
+    def _slope(self) -> Slope:
+        self.objective.meter.counts.grad_evals += 1
+        if self._given is not None:
+            return Slope(self._given)
+        if self._callables.jac is None:
+            return Slope(self._difference_gradient())
+        return Slope(_vector("jac", self._call(self._callables.jac), self.x))
+
+    def _product(self, vector: Tensor) -> Tensor:
+        if self._callables.hessp is not None:
+            image = self._call(self._callables.hessp, vector.numpy().copy())
+            return _finite("hessp", _vector("hessp", image, self.x))
+        if self._callables.hess is not None:
+            return _finite("hess", _vector("hess", self._matrix @ vector.numpy(), self.x))
+        return finite_difference_product(self, vector)
+
+    @cached_property
+    def _matrix(self) -> Any:
+        """An array, a sparse matrix or a `LinearOperator`."""
+        self.objective.meter.check_time()
+        self.objective.hessian_evals += 1
+        matrix, n = self._call(self._callables.hess), len(self.x)
+        if not issparse(matrix) and not hasattr(matrix, "matvec"):
+            matrix = np.atleast_2d(np.asarray(matrix, dtype=np.float64))
+        if matrix.shape != (n, n):
+            raise ValueError(f"hess must return shape {(n, n)}; got {matrix.shape}.")
+        return matrix
+
+    def _difference_gradient(self) -> Tensor:
+        x, gradient = self.x.numpy(), torch.empty_like(self.x)
+        for index, step in enumerate(_EPS ** (1 / 3) * np.maximum(np.abs(x), 1)):
+            ahead, behind = x.copy(), x.copy()
+            ahead[index] += step
+            behind[index] -= step
+            rise = _scalar(self.objective.call(ahead)) - _scalar(self.objective.call(behind))
+            gradient[index] = rise / (ahead[index] - behind[index])
+        return gradient
+
+    def _call(self, function: Callable[..., Any], *more: Array) -> Any:
+        return function(self.x.numpy().copy(), *more, *self._callables.args)
+
+
+def _scalar(value: Any) -> float:
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "fiu":
+        raise ValueError(f"fun must return a real scalar; got {array.dtype}, shape {array.shape}.")
+    return float(array.item())
+
+
+def _vector(name: str, value: Any, like: Tensor) -> Tensor:
+    array = np.array(value, dtype=np.float64).reshape(-1)
+    if len(array) != len(like):
+        raise ValueError(f"{name} must give {len(like)} entries, as in x0; got {len(array)}.")
+    return torch.from_numpy(array)
+
+
+def _finite(name: str, tensor: Tensor) -> Tensor:
+    if not is_finite(tensor):
+        raise ValueError(f"{name} returned NaN or infinity where fun and its gradient are finite.")
+    return tensor

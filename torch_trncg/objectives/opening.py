@@ -1,0 +1,34 @@
+"""Choose the objective for a closure, and make the step's first evaluation."""
+
+from torch.distributed import ProcessGroup
+
+from .autograd import AutogradObjective, Setting
+from .base import Point
+from .batches import Chunked
+from .capture import Closure
+from .chunked import ChunkedObjective
+from .closure import ClosureObjective
+from .distributed import DistributedObjective, replica_group
+
+
+def open_objective(
+    closure: Closure, setting: Setting, group: ProcessGroup | None
+) -> tuple[Point, AutogradObjective]:
+    """The current point, and this rank's own objective."""
+    local: AutogradObjective
+    if isinstance(closure, Chunked):
+        local = ChunkedObjective(closure, setting)
+    else:
+        local = ClosureObjective(closure, setting)
+    scene = setting.scene
+    try:
+        point = local.enter()
+    except BaseException as error:
+        # The other ranks are waiting to hear from this one.
+        group = group or replica_group(scene.parameters.parameters)
+        if group is not None:
+            DistributedObjective(local, group).enter(error)
+        raise
+    if group is None and scene.replicated is not None:
+        group = scene.replicated.process_group
+    return point if group is None else DistributedObjective(local, group).enter(point), local

@@ -1,0 +1,73 @@
+"""Means over a process group that no single rank's failure can hang."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor, distributed
+from torch.distributed import ProcessGroup
+
+from ..linalg.vectors import wide_dtype
+from ..meter import LimitReached, Meter
+from ..report import Status
+
+T = TypeVar("T")
+
+
+class Ranks:
+    """Each all-reduce carries two flags: that a rank has failed, and that its time is up."""
+
+    def __init__(self, group: ProcessGroup, device: torch.device, meter: Meter) -> None:
+        self.group, self.size = group, distributed.get_world_size(group)
+        self._meter = meter
+        self._flags = torch.zeros(2, dtype=wide_dtype(device), device=device)
+
+    def together(self, compute: Callable[[], T]) -> T:
+        """Run something on every rank. If it raises on one, it raises on all."""
+        try:
+            result = compute()
+        except BaseException:
+            self._exchange(self._flags[:0], failed=True)
+            raise
+        self._exchange(self._flags[:0], failed=False)
+        return result
+
+    def mean(self, compute: Callable[[], Tensor], like: Tensor) -> Tensor:
+        """The mean of a vector, in one message. A rank that fails sends zeros like `like`."""
+        try:
+            local = compute()
+        except BaseException:
+            self._exchange(torch.zeros_like(like), failed=True)
+            raise
+        return self._exchange(local.to(like.dtype), failed=False) / self.size
+
+    def mean_of(self, *numbers: float) -> list[float]:
+        vector = self._flags.new_tensor(numbers)
+        return self.mean(lambda: vector, vector).tolist()
+
+    def average_in_place(self, tensor: Tensor) -> None:
+        """For a matrix too large to copy. Call it after `together`, which does the checking."""
+        distributed.all_reduce(tensor.div_(self.size), group=self.group)
+
+    def largest(self, vector: Tensor) -> Tensor:
+        result = vector.clone()
+        distributed.all_reduce(result, distributed.ReduceOp.MAX, group=self.group)
+        return result
+
+    def all_equal(self, *numbers: float) -> bool:
+        vector = self._flags.new_tensor(numbers)
+        most, negated_least = self.largest(torch.stack([vector, -vector]))
+        return torch.equal(most, -negated_least)
+
+    def _exchange(self, payload: Tensor, *, failed: bool) -> Tensor:
+        message = torch.cat([payload, payload.new_tensor([failed, self._meter.expired])])
+        distributed.all_reduce(message, group=self.group)
+        failures, expiries = message[-2:].tolist()
+        if failures and not failed:
+            raise RuntimeError(
+                "The closure raised on another rank; see that rank's error. Every rank is back "
+                "at the last accepted point."
+            )
+        if expiries and not failed:
+            raise LimitReached(Status.MAX_TIME)
+        return message[:-2]

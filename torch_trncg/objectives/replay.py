@@ -1,0 +1,97 @@
+"""Make a closure one fixed function for a step: replay its random numbers and its buffers.
+
+The first evaluation of a step is the real one. Every later one starts from the state that it
+started from, and the step ends in the state that it left.
+"""
+
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+
+@dataclass
+class _Cell:
+    """A piece of state outside the parameters, before and after the first evaluation."""
+
+    get: Callable[[], Any]
+    set: Callable[[Any], Any]
+    before: Any
+    after: Any = None
+
+
+class Replay:
+    def __init__(self, device: torch.device) -> None:
+        self._cells: dict[object, _Cell] = {}
+        self._moving: list[_Cell] = []
+        self.recorded = False
+        self._watch("python", random.getstate, random.setstate)
+        self._watch("numpy", np.random.get_state, np.random.set_state)
+        self._watch("torch", torch.get_rng_state, torch.set_rng_state)
+        if device.type != "cpu":
+            module = torch.get_device_module(device)
+            get, put = module.get_rng_state, module.set_rng_state
+            self._watch("device", partial(get, device), partial(put, device=device))
+
+    def watch_generator(self, generator: torch.Generator) -> None:
+        self._watch(id(generator), generator.get_state, generator.set_state)
+
+    def watch_tensor(self, tensor: Tensor | None) -> None:
+        if tensor is not None and tensor.layout == torch.strided:
+            self._watch(id(tensor), tensor.data.clone, tensor.data.copy_)
+
+    def watch_module(self, module: nn.Module) -> None:
+        """A module may update a buffer in place, or bind its name to a new tensor."""
+        if module.training:
+            for name, buffer in module.named_buffers(recurse=False):
+                if not nn.parameter.is_lazy(buffer):
+                    self.watch_tensor(buffer)
+                    get, put = partial(getattr, module, name), partial(setattr, module, name)
+                    self._watch((id(module), name), get, put)
+
+    def finish_recording(self) -> None:
+        for cell in self._cells.values():
+            cell.after = cell.get()
+        self._moving = [cell for cell in self._cells.values() if not _same(cell.before, cell.after)]
+        self.recorded = True
+
+    def rewind(self) -> None:
+        for cell in self._moving:
+            cell.set(cell.before)
+
+    @contextmanager
+    def undone(self) -> Iterator[None]:
+        """Leave the state as it was on entering."""
+        now = [cell.get() for cell in self._moving]
+        yield
+        for cell, value in zip(self._moving, now, strict=True):
+            cell.set(value)
+
+    def commit(self) -> None:
+        for cell in self._moving:
+            cell.set(cell.after)
+
+    def roll_back(self) -> None:
+        # In reverse, so that of two views of one buffer the earlier snapshot wins.
+        for cell in reversed(self._cells.values()):
+            cell.set(cell.before)
+
+    def _watch(self, key: object, get: Callable[[], Any], put: Callable[[Any], Any]) -> None:
+        if not self.recorded and key not in self._cells:
+            self._cells[key] = _Cell(get, put, get())
+
+
+def _same(left: Any, right: Any) -> bool:
+    if left is right:
+        return True
+    if isinstance(left, Tensor):
+        return isinstance(right, Tensor) and torch.equal(left, right)
+    if isinstance(left, tuple) and isinstance(left[0], str):
+        return all(map(np.array_equal, left, right))
+    return isinstance(left, tuple) and left == right

@@ -1,0 +1,75 @@
+"""What the optimizer says about the current point."""
+
+from dataclasses import dataclass, fields
+from enum import Enum, auto
+
+
+class Status(Enum):
+    """Where a run stands. Only `CONVERGED` is a certificate."""
+
+    RUNNING = auto()
+    CONVERGED = auto()
+    FIRST_ORDER = auto()
+    STALLED = auto()
+    UNBOUNDED = auto()
+    MAX_ITER = auto()
+    MAX_TIME = auto()
+    MAX_HVPS = auto()
+    STOPPED = auto()
+
+    def __str__(self) -> str:
+        return self.name
+
+
+FINAL = frozenset({Status.CONVERGED, Status.FIRST_ORDER, Status.STALLED, Status.UNBOUNDED})
+
+MESSAGES = {
+    Status.RUNNING: "The run has not finished. Call step or run to go on.",
+    Status.CONVERGED: (
+        "The gradient is within grad_tol and no curvature lies below -curvature_tol. "
+        "There is nothing more to do."
+    ),
+    Status.FIRST_ORDER: "The gradient is small, but the curvature is not certified.",
+    Status.STALLED: (
+        "No step lowers the loss by an amount that its dtype can show. Keep this point, or train "
+        "in float64, loosen grad_tol, or smooth any kinks in the loss (ReLU, abs, max)."
+    ),
+    Status.UNBOUNDED: (
+        "The loss falls without bound. Check its sign, or add a term that bounds it below."
+    ),
+    Status.MAX_ITER: "The run reached max_iter. Call run again, or raise max_iter, to go on.",
+    Status.MAX_TIME: "The run reached max_time. Call run again, or raise max_time, to go on.",
+    Status.MAX_HVPS: "The run reached max_hvps. Call run again, or raise max_hvps, to go on.",
+    Status.STOPPED: "The callback stopped the run. Call run again to go on.",
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    """A record of the current point. Before the first step, `loss` and `grad_norm` are NaN."""
+
+    status: Status
+    converged: bool
+    message: str
+    loss: float
+    grad_norm: float
+    min_eigenvalue: float | None
+    grad_tol: float | None
+    curvature_tol: float | None
+    radius: float | None
+    iterations: int
+    closure_evals: int
+    grad_evals: int
+    hvps: int
+    oracle_calls: int
+    curvature: str
+    curvature_note: str
+
+    def __str__(self) -> str:
+        lines = [f"{self.status}: {self.message}"]
+        for field in fields(Report):
+            value = getattr(self, field.name)
+            if field.name not in ("status", "converged", "message") and value not in (None, ""):
+                text = f"{value:.6g}" if isinstance(value, float) else value
+                lines.append(f"  {field.name:<16}{text}")
+        return "\n".join(lines)

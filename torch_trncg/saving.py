@@ -1,0 +1,79 @@
+"""The run's state as plain containers and tensors, which `weights_only=True` can load."""
+
+import types
+import typing
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from enum import Enum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .solver import State
+
+FORMAT_VERSION = 1
+KEY = "trncg"
+
+# For each parameter of the optimizer: its shape, its dtype, and whether it was being trained.
+Description = list[tuple[list[int], str, bool]]
+
+
+def pack(state: State, description: Description) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "parameters": description, "state": _plain(state)}
+
+
+def unpack(
+    state_dict: Mapping[str, Any], present: Description, device: torch.device
+) -> tuple[State, Description]:
+    """Raises `ValueError` for anything that is not a state of this model in a known format."""
+    saved = state_dict.get(KEY)
+    if not isinstance(saved, Mapping) or not isinstance(saved.get("format_version"), int):
+        raise ValueError(
+            "This state_dict was not saved by TRNCG. To go on from another optimizer's run, load "
+            "the model's weights alone and start a new TRNCG."
+        )
+    if saved["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This state_dict has format version {saved['format_version']}, and this release "
+            f"reads up to {FORMAT_VERSION}. Upgrade torch-trncg."
+        )
+    try:
+        description = [
+            (list(shape), dtype, trained) for shape, dtype, trained in saved["parameters"]
+        ]
+        state = _typed(saved["state"], State, device)
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise ValueError(f"This state_dict is damaged: {error!r}.") from error
+    theirs, ours = ([shape for shape, _, _ in entry] for entry in (description, present))
+    if theirs != ours:
+        raise ValueError(
+            f"This state_dict is from another model: its parameters have shapes {theirs}, and "
+            f"this optimizer's have {ours}."
+        )
+    return state, description
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value.name if isinstance(value, Enum) else value
+
+
+def _typed(value: Any, kind: Any, device: torch.device) -> Any:
+    """The inverse of `_plain`. A field that an earlier release lacked takes its default."""
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (types.UnionType, typing.Union):
+        return None if value is None else _typed(value, arguments[0], device)
+    if origin is tuple:
+        return tuple(_typed(item, arguments[0], device) for item in value)
+    if is_dataclass(kind):
+        hints = typing.get_type_hints(kind)
+        return kind(**{name: _typed(item, hints[name], device) for name, item in value.items()})  # type: ignore[operator]
+    if issubclass(kind, Enum):
+        return kind[value]
+    if not isinstance(value, (int, float) if kind is float else kind):
+        raise TypeError(f"expected {kind.__name__}, found {type(value).__name__}")
+    return value.to(device, copy=True) if isinstance(value, Tensor) else value
