@@ -1,0 +1,111 @@
+"""Small problems, and dense references that share no code with the package."""
+
+from contextlib import contextmanager
+from itertools import pairwise
+
+import torch
+from torch import nn
+
+from torch_trncg import TRNCG
+from torch_trncg.options import Options
+from torch_trncg.session import Session
+from torch_trncg.solver import Solver
+
+
+def mlp(*widths, activation=nn.Tanh):
+    layers = [m for a, b in pairwise(widths) for m in (nn.Linear(a, b), activation())]
+    return nn.Sequential(*layers[:-1])
+
+
+def curve(count=40):
+    x = torch.linspace(-1, 1, count)[:, None]
+    return x, torch.sin(2 * x)
+
+
+def regression(*widths, count=40):
+    model, (x, y) = mlp(*(widths or (1, 8, 1))), curve(count)
+    return model, lambda: ((model(x) - y) ** 2).mean()
+
+
+def two_stage_regression():
+    """Large enough to start with CG, and hard enough to move on to the dense solve."""
+    model, x = mlp(2, 16, 16, 1), torch.rand(400, 2) * 2 - 1
+    y = torch.sin(4 * x[:, :1]) * torch.cos(3 * x[:, 1:])
+    return model, lambda: ((model(x) - y) ** 2).mean()
+
+
+def with_backward(optimizer, loss):
+    """The closure as it is written for LBFGS."""
+
+    def closure():
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    return closure
+
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def solve(function, start, *, max_iter=10_000, **options):
+    x = torch.as_tensor(start).clone().requires_grad_()
+    report = TRNCG([x], **options).run(lambda: function(x), max_iter=max_iter)
+    return x.detach(), report
+
+
+def flat(tensors):
+    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
+
+
+def dense_jacobian(outputs, parameters):
+    """Row by row, with plain autograd."""
+    parameters = list(parameters)
+    rows = [
+        flat(torch.autograd.grad(entry, parameters, retain_graph=True, materialize_grads=True))
+        for entry in outputs.reshape(-1)
+    ]
+    return torch.stack(rows)
+
+
+def dense_gradient(loss, parameters):
+    return dense_jacobian(loss(), parameters)[0]
+
+
+def difference_hessian(loss, parameters, step=1e-6):
+    """From first derivatives alone, so that it is right where double backward is not."""
+    parameters, columns = list(parameters), []
+    for parameter in parameters:
+        for index in range(parameter.numel()):
+            entry, gradients = parameter.data.view(-1)[index], []
+            original = entry.clone()
+            for sign in (1, -1):
+                entry.copy_(original + sign * step)
+                with torch.random.fork_rng():
+                    gradients.append(dense_gradient(loss, parameters))
+            entry.copy_(original)
+            columns.append((gradients[0] - gradients[1]) / (2 * step))
+    matrix = torch.stack(columns)
+    return (matrix + matrix.T) / 2
+
+
+def symmetric(eigenvalues):
+    eigenvalues = torch.as_tensor(eigenvalues)
+    basis = torch.linalg.qr(torch.randn(len(eigenvalues), len(eigenvalues))).Q
+    matrix = basis * eigenvalues @ basis.T
+    return (matrix + matrix.T) / 2
+
+
+@contextmanager
+def current_point(closure, parameters, **options):
+    """The point that a step would start from, with the package's view of its derivatives."""
+    solver = Solver(Options(**options))
+    session = Session(list(parameters), solver.options.memory_limit)
+    with session.entered(solver, closure, None) as (point, _):
+        yield point
+
+
+def relative_error(found, expected):
+    return float((found - expected).norm() / expected.norm())
