@@ -1,0 +1,1 @@
+"""The demo, the examples, the benchmark and the studies. Run them with `python -m`."""

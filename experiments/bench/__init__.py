@@ -1,0 +1,1 @@
+"""Races against other optimizers, on the same closures and the same clock."""

@@ -1,0 +1,68 @@
+"""A stopwatch that pauses to record the loss and the held-out figure."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+from .problem import Problem
+
+# Samples lie this far apart, relatively, which is also the resolution of a speed-up.
+_SPACING = 1.04
+# Sampling may take about this share of the time again.
+_OVERHEAD = 0.15
+
+
+@dataclass
+class Trace:
+    times: list[float] = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)
+    held_out: list[float] = field(default_factory=list)
+    held_out_name: str = ""
+    steps: int = 0
+    note: str = ""
+
+    def time_to_reach(self, loss: float) -> float:
+        pairs = zip(self.times, self.losses, strict=True)
+        return next((moment for moment, value in pairs if value <= loss), math.inf)
+
+
+class Clock:
+    def __init__(self, problem: Problem, seconds: float) -> None:
+        self._problem, self.seconds = problem, seconds
+        self.trace = Trace(held_out_name=problem.held_out_name)
+        self._elapsed, self._next = 0.0, 0.0
+        self._sample()
+
+    @property
+    def fraction(self) -> float:
+        """The share of the time that has gone, for a peer's schedule."""
+        return min(self._elapsed / self.seconds, 1.0)
+
+    @property
+    def remaining(self) -> float:
+        return max(self.seconds - self._elapsed, 0.0)
+
+    def start(self) -> None:
+        self._resumed = time.perf_counter()
+
+    def tick(self) -> bool:
+        """Call after each step. False once the time is up."""
+        self._elapsed += time.perf_counter() - self._resumed
+        self.trace.steps += 1
+        running = self._elapsed < self.seconds
+        if running and self._elapsed >= self._next:
+            self._sample()
+        self.start()
+        return running
+
+    def finish(self) -> Trace:
+        self._sample()
+        return self.trace
+
+    def _sample(self) -> None:
+        began, trace = time.perf_counter(), self.trace
+        trace.times.append(self._elapsed)
+        trace.losses.append(self._problem.training_loss())
+        trace.held_out.append(self._problem.held_out())
+        cost = time.perf_counter() - began
+        self._next = max(self._elapsed * _SPACING, self._elapsed + cost / _OVERHEAD)

@@ -1,0 +1,151 @@
+"""Each optimizer as a function that trains a problem until the clock says stop.
+
+A setting is written "name" or "name:argument", as in "adam:3e-3". Peers are imported when used,
+so that the demo needs none of them.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_trncg import TRNCG
+
+from .clock import Clock
+from .problem import Problem
+
+_MOST_STEPS = 10**8
+# A peer's rate follows a cosine over the time allowed, down to this fraction.
+_FINAL_RATE = 1e-3
+
+
+def _train(problem: Problem, clock: Clock, step: Callable[[], object]) -> None:
+    """`step` returns True to end the run early."""
+    clock.start()
+    for _ in range(_MOST_STEPS):
+        if problem.next_batch:
+            problem.next_batch()
+        finished = step() is True
+        if not clock.tick() or finished:
+            break
+
+
+def _with_backward(problem: Problem) -> Callable[..., Tensor]:
+    parameters = list(problem.model.parameters())
+
+    def closure(backward: bool = True) -> Tensor:
+        with torch.enable_grad():
+            loss = problem.loss()
+            if backward:
+                problem.model.zero_grad()
+                loss.backward(inputs=parameters)
+        return loss
+
+    return closure
+
+
+def trncg(problem: Problem, clock: Clock, method: str) -> None:
+    optimizer = TRNCG(problem.model.parameters(), method=method or "auto")
+
+    def step() -> bool:
+        optimizer.run(problem.loss, max_iter=1, max_time=clock.remaining, progress=False)
+        return optimizer.done
+
+    def plain_step() -> bool:
+        optimizer.step(problem.loss)
+        return optimizer.done
+
+    _train(problem, clock, plain_step if problem.next_batch else step)
+    clock.trace.note = optimizer.report.curvature
+
+
+def lbfgs(problem: Problem, clock: Clock, _: str) -> None:
+    optimizer = torch.optim.LBFGS(
+        problem.model.parameters(),
+        history_size=100,
+        line_search_fn="strong_wolfe",
+        tolerance_grad=0,
+        tolerance_change=0,
+    )
+    closure = _with_backward(problem)
+    _train(problem, clock, lambda: optimizer.step(closure))
+
+
+def _with_decay(problem: Problem, clock: Clock, optimizer: Any, rate: float) -> None:
+    closure = _with_backward(problem)
+
+    def step() -> None:
+        cosine = (1 + math.cos(math.pi * clock.fraction)) / 2
+        optimizer.param_groups[0]["lr"] = rate * (_FINAL_RATE + (1 - _FINAL_RATE) * cosine)
+        closure()
+        optimizer.step()
+
+    _train(problem, clock, step)
+
+
+def adam(problem: Problem, clock: Clock, rate: str) -> None:
+    _with_decay(
+        problem, clock, torch.optim.Adam(problem.model.parameters(), fused=True), float(rate)
+    )
+
+
+def soap(problem: Problem, clock: Clock, rate: str) -> None:
+    from pytorch_optimizer import SOAP
+
+    _with_decay(problem, clock, SOAP(problem.model.parameters(), weight_decay=0.0), float(rate))
+
+
+def trust_ncg(problem: Problem, clock: Clock, _: str) -> None:
+    from torchmin import Minimizer
+
+    def callback(x: Tensor) -> None:
+        torch.nn.utils.vector_to_parameters(x.clone(), problem.model.parameters())
+        with torch.enable_grad():
+            if not clock.tick():
+                raise TimeoutError
+
+    options = {"gtol": 0.0, "max_iter": _MOST_STEPS}
+    optimizer = Minimizer(
+        problem.model.parameters(), "trust-ncg", options=options, callback=callback
+    )
+    clock.start()
+    with contextlib.suppress(TimeoutError):
+        optimizer.step(problem.loss)
+
+
+def torchzero(problem: Problem, clock: Clock, recipe: str) -> None:
+    import torchzero as tz
+
+    recipes = {
+        "bfgs": lambda: (tz.m.RestartOnStuck(tz.m.BFGS()), tz.m.StrongWolfe()),
+        "ssvm": lambda: (tz.m.RestartOnStuck(tz.m.SSVM()), tz.m.StrongWolfe()),
+        "lbfgs": lambda: (tz.m.LBFGS(history_size=100), tz.m.StrongWolfe()),
+        "newton-cg": lambda: (tz.m.NewtonCGSteihaug(),),
+    }
+    optimizer = tz.Optimizer(problem.model.parameters(), *recipes[recipe]())
+    closure = _with_backward(problem)
+    _train(problem, clock, lambda: optimizer.step(closure))
+
+
+def levenberg_marquardt(problem: Problem, clock: Clock, solver: str) -> None:
+    from torch_levenberg_marquardt.training import LevenbergMarquardtModule
+
+    if problem.least_squares is None:
+        raise ValueError("This workload has not been rewritten as torch-levenberg-marquardt needs.")
+    module, inputs, targets = problem.least_squares
+    trainer = LevenbergMarquardtModule(module, solve_method=solver)
+    _train(problem, clock, lambda: trainer.training_step(inputs, targets))
+
+
+OPTIMIZERS: dict[str, Callable[[Problem, Clock, str], None]] = {
+    "trncg": trncg,
+    "lbfgs": lbfgs,
+    "adam": adam,
+    "soap": soap,
+    "trust-ncg": trust_ncg,
+    "torchzero": torchzero,
+    "levenberg-marquardt": levenberg_marquardt,
+}

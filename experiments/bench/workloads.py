@@ -1,0 +1,32 @@
+"""Every workload by name. docs/benchmarks.md describes them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from . import images, physics, regression
+from .problem import Problem
+
+WORKLOADS: dict[str, Callable[..., Problem]] = {
+    "fit": regression.fit,
+    "fit-float32": partial(regression.fit, torch.float32),
+    "poisson": physics.poisson,
+    "poisson-float32": partial(physics.poisson, torch.float32),
+    "burgers": physics.burgers,
+    "wave": physics.wave,
+    "ritz": physics.ritz,
+    "robust": regression.robust,
+    "autoencoder": images.autoencoder,
+    "classifier": images.classifier,
+    "convection": physics.convection,
+    "noisy": regression.noisy,
+    "minibatch": images.minibatch,
+    "convnet": images.convnet,
+}
+
+
+def build(name: str, seed: int, batch_size: int = 0) -> Problem:
+    """The same model and data for every optimizer. A batch size of 0 is the workload's own."""
+    torch.manual_seed(seed)
+    return WORKLOADS[name](batch_size=batch_size) if batch_size else WORKLOADS[name]()

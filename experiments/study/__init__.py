@@ -1,0 +1,1 @@
+"""The study of Curtis, Robinson, Royer and Wright, on CUTEst."""
