@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.dense import Cholesky, cholesky
+from ..linalg.workspace import Workspace
 from .jacobian import FactoredJacobian
 from .model import Trial
 
@@ -16,17 +17,23 @@ class NormalSystem:
     """JᵀJ + D + λI. The matrix covers the parameters at `order`; G is only D on the others."""
 
     def __init__(
-        self, matrix: Tensor, order: Tensor, diagonal: Tensor, gradient: Tensor, defect: Defect
+        self,
+        matrix: Tensor,
+        order: Tensor,
+        diagonal: Tensor,
+        gradient: Tensor,
+        defect: Defect,
+        workspace: Workspace,
     ) -> None:
+        self._room = workspace.array("factor", (len(order), len(order)), matrix)
         self._matrix, self._order, self._diagonal = matrix, order, diagonal.to(matrix.dtype)
         self._gradient, self._pulled_defect = gradient.to(matrix.dtype), defect
         self._factor: Cholesky | None = None
         self.scale = float(matrix.trace() + diagonal.sum()) / len(gradient)
 
     def factor(self, damping: float) -> bool:
-        self._factor = None  # Free the last one first.
         self._shift = self._diagonal + damping
-        self._factor = cholesky(self._matrix, self._shift[self._order])
+        self._factor = cholesky(self._matrix, self._shift[self._order], self._room)
         return self._factor is not None
 
     def step(self) -> Tensor:
@@ -56,17 +63,18 @@ class KernelSystem:
         rest: Tensor | None,
         decay: float,
         defect: Defect,
+        workspace: Workspace,
     ) -> None:
         self._jacobian, self._residuals, self._rest = jacobian, residuals, rest
         self._decay, self._defect = decay, defect
-        self._matrix = jacobian.kernel_matrix()
+        self._matrix = jacobian.kernel_matrix(workspace)
+        self._room = workspace.array("factor", (len(residuals), len(residuals)), residuals)
         self._factor: Cholesky | None = None
         self.scale = float(torch.trace(self._matrix)) / jacobian.layout.size + decay
 
     def factor(self, damping: float) -> bool:
-        self._factor = None  # Free the last one first.
         self._shift = damping + self._decay
-        self._factor = cholesky(self._matrix, self._shift)
+        self._factor = cholesky(self._matrix, self._shift, self._room)
         return self._factor is not None
 
     def step(self) -> Tensor:

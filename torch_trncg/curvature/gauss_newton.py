@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ..linalg.vectors import agree, probe_like, wide_dtype
+from ..linalg.workspace import Workspace
 from .dense_systems import KernelSystem, NormalSystem
+from .graph import Edge
 from .jacobian import PANEL_ENTRIES, FactoredJacobian, hadamard_cost
 from .layout import Layout
 from .linearization import Linearization
@@ -45,6 +47,7 @@ class GaussNewton:
     complete: bool
     node_count: int
     memory_limit: int
+    workspace: Workspace
     rows: RowMemory = field(default_factory=RowMemory)
 
     def product(self, vector: Tensor) -> Tensor:
@@ -106,15 +109,20 @@ class GaussNewton:
         jacobian = self._wide_jacobian
         if costs.dense == costs.normal:
             order = jacobian.layout.order(gradient.device)
-            matrix = jacobian.loose.new_zeros((len(order), len(order)))
-            jacobian.add_normal_matrix(matrix)
-            return NormalSystem(matrix, order, self.decay(), gradient, self.pulled_defect)
+            shape, workspace = (len(order), len(order)), self.workspace
+            matrix = workspace.array("matrix", shape, jacobian.loose).zero_()
+            jacobian.add_normal_matrix(matrix, 1.0, workspace)
+            return NormalSystem(
+                matrix, order, self.decay(), gradient, self.pulled_defect, workspace
+            )
         residuals = self.linear.residuals()[jacobian.order].to(jacobian.loose.dtype)
         rest = None
         exact = all(head.residual() is not None for head in self.linear.heads)
         if not (exact and self.complete and self.diagonal is None):
             rest = gradient - jacobian.pull(residuals)
-        return KernelSystem(jacobian, residuals, rest, self._shared_decay() or 0.0, self._defect)
+        return KernelSystem(
+            jacobian, residuals, rest, self._shared_decay() or 0.0, self._defect, self.workspace
+        )
 
     def decay(self) -> Tensor:
         return self.linear.flat.zeros() if self.diagonal is None else self.diagonal
@@ -122,7 +130,7 @@ class GaussNewton:
     def add_normal_matrix(self, total: Tensor, layout: Layout, weight: float) -> bool:
         if layout != self.layout or self._mapped_jacobian is None:
             return False
-        self._wide_jacobian.add_normal_matrix(total, weight)
+        self._wide_jacobian.add_normal_matrix(total, weight, self.workspace)
         return True
 
     def pulled_defect(self, trial: Trial, step: Tensor) -> Tensor | None:
@@ -191,7 +199,10 @@ class GaussNewton:
         flat = self.linear.flat
         signs = self.linear.zeros().bernoulli_(generator=generator).mul_(2).sub_(1)
         loose = [flat.offsets.index(stop) - 1 for _, stop in self.layout.loose]
-        targets = [*(use.edge for use in all_uses(self.taps)), *(flat.parameters[s] for s in loose)]
+        targets: list[Tensor | Edge] = [
+            *(use.edge for use in all_uses(self.taps)),
+            *(flat.parameters[s] for s in loose),
+        ]
         arrived = iter(self.linear.send(self.linear.seeds(signs), targets))
         rows: list[list[Rows]] = []
         for tap in self.taps:

@@ -1,5 +1,6 @@
 """The whole Jacobian in factored form: a residual's row in a layer is Σ over slots of u·vᵀ."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.dense import add_gram
+from ..linalg.workspace import Workspace
 from .layout import Layer, Layout
 from .linearization import Linearization
 from .row_map import Pass, all_uses, send_pass
@@ -114,16 +116,18 @@ class FactoredJacobian:
             layer.put(vector, total)
         return vector
 
-    def add_normal_matrix(self, total: Tensor, weight: float = 1.0) -> None:
+    def add_normal_matrix(self, total: Tensor, weight: float, workspace: Workspace) -> None:
         """total += weight·JᵀJ, upper triangle, with the parameters in the layout's order."""
-        height = max(PANEL_ENTRIES // len(total), 1)
-        for start in range(0, len(self.order), height):
-            add_gram(total, self._panel(range(len(self.blocks)), start, start + height).T, weight)
+        count = len(self.order)
+        height = -(-count // math.ceil(count * len(total) / max(PANEL_ENTRIES, len(total))))
+        for start in range(0, count, height):
+            panel = self._panel(range(len(self.blocks)), start, start + height, workspace)
+            add_gram(total, panel.T, weight)
 
-    def kernel_matrix(self) -> Tensor:
+    def kernel_matrix(self, workspace: Workspace) -> Tensor:
         """JJᵀ, upper triangle."""
         count = len(self.order)
-        total = self.loose.new_zeros((count, count))
+        total = workspace.array("matrix", (count, count), self.loose).zero_()
         formed = []
         for number, (layer, blocks) in enumerate(zip(self.layout.layers, self.blocks, strict=True)):
             slots = sum(b.slots * len(b.outputs) for b in blocks) / count
@@ -131,16 +135,18 @@ class FactoredJacobian:
                 _add_hadamard(total, blocks)
             else:
                 formed.append(number)
-        add_gram(total, self._panel(formed, 0, count))
+        add_gram(total, self._panel(formed, 0, count, workspace))
         return total
 
-    def _panel(self, layers: Sequence[int], start: int, stop: int) -> Tensor:
+    def _panel(self, layers: Sequence[int], start: int, stop: int, workspace: Workspace) -> Tensor:
         """Rows start to stop of J, in the columns of these layers and of the loose parameters."""
         loose = self.loose[start:stop]
         edges = [0, *accumulate(self.layout.layers[number].size for number in layers)]
-        panel = loose.new_zeros((len(loose), edges[-1] + loose.shape[1]))
+        panel = workspace.array("panel", (len(loose), edges[-1] + loose.shape[1]), loose)
         panel[:, edges[-1] :] = loose
         for number, left, right in zip(layers, edges, edges[1:], strict=False):
+            if sum(len(b.outputs) for b in self.blocks[number]) < len(self.order):
+                panel[:, left:right] = 0
             for b in self.blocks[number]:
                 for low, high in _pieces(max(start, b.start), min(stop, b.stop), right - left):
                     rows = slice(low - b.start, high - b.start)

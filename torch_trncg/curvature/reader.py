@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from ..linalg.vectors import dot, norm, probe_like
+from ..linalg.workspace import Workspace
 from .gauss_newton import GaussNewton, RowMemory
 from .graph import RESHAPES, Edge, Graph, backward, is_out_of_memory, kind
 from .head_search import Search, find_heads
@@ -50,6 +51,7 @@ class Reader:
     def __init__(self, flat: Flattener, memory_limit: int) -> None:
         self._flat, self._memory_limit = flat, memory_limit
         self._verdicts: dict[int, _Verdict] = {}
+        self.workspace = Workspace()
 
     def read(self, graph: Graph, restore: Callable[[], None]) -> GaussNewton | str:
         """The model, or a sentence on why there is none."""
@@ -81,7 +83,15 @@ class Reader:
         diagonal = _decay_diagonal(decays, self._flat)
         nodes = len(graph.operands)
         return GaussNewton(
-            linear, taps, layout, diagonal, complete, nodes, self._memory_limit, rows
+            linear,
+            taps,
+            layout,
+            diagonal,
+            complete,
+            nodes,
+            self._memory_limit,
+            self.workspace,
+            rows,
         )
 
     def _check(

@@ -101,7 +101,8 @@ def find_taps(
 def _uses_of(graph: Graph, leaf: Node, model: Collection[Node]) -> list[Use] | None:
     """The uses of one parameter, through any transposes and casts, in the parameter's own shape."""
     shape = shape_of(Edge(leaf, 0))
-    uses, pending = [], [(leaf, False)]
+    uses: list[Use] = []
+    pending = [(leaf, False)]
     for node, transposed in pending:
         for reader, position in graph.consumers[node]:
             if reader not in model:

@@ -1,4 +1,4 @@
-"""The oracle by CG on (H + ½εI)s = b with a random b: Royer, O'Neill and Wright (2020), Theorem 1."""
+"""The oracle by CG on (H + ½εI)s = b, b random: Theorem 1 of Royer, O'Neill and Wright (2020)."""
 
 import math
 

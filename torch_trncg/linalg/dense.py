@@ -79,9 +79,9 @@ class Cholesky:
         return torch.linalg.solve_triangular(self.upper, half, upper=True)[:, 0]
 
 
-def cholesky(matrix: Tensor, shift: float | Tensor) -> Cholesky | None:
+def cholesky(matrix: Tensor, shift: float | Tensor, out: Tensor | None = None) -> Cholesky | None:
     """Factor matrix + diag(shift) from its upper triangle, or None if that is not definite."""
-    work = matrix.clone(memory_format=torch.contiguous_format)
+    work = (matrix.new_empty(matrix.shape) if out is None else out).copy_(matrix)
     work.diagonal().add_(shift)
     if _suits_scipy(work):
         potrf = lapack.dpotrf if work.dtype == torch.float64 else lapack.spotrf

@@ -139,7 +139,7 @@ class _Capture(TorchFunctionMode):
         calls, self._deferred = self._deferred, []
         for call in calls:
             try:
-                torch.autograd.backward(call.roots, call.seeds, retain_graph=True, **call.options)  # type: ignore[arg-type]
+                torch.autograd.backward(call.roots, call.seeds, retain_graph=True, **call.options)
             except RuntimeError:
                 refuse_reentrant(Graph(call.roots[0], ()))
                 raise

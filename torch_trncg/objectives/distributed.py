@@ -1,9 +1,10 @@
-"""The mean of the ranks' objectives. Every rank sees the same numbers, so makes the same choices."""
+"""The mean of the ranks' objectives. All ranks see the same numbers, so make the same choices."""
 
 import gc
 import zlib
 from collections.abc import Sequence
 from dataclasses import astuple
+from itertools import pairwise
 
 import torch
 from torch import Tensor, distributed
@@ -102,7 +103,7 @@ class DistributedPoint(Point):
 
     def _slope(self) -> Slope:
         offsets = self.objective.local.parameters.offsets
-        spans = list(zip(offsets, offsets[1:], strict=False))
+        spans = list(pairwise(offsets))
 
         def gradient_and_usage() -> Tensor:
             slope = self.local.slope

@@ -28,7 +28,7 @@ class Parameters(Flattener):
         return self._loaded
 
     def load(self, x: Tensor) -> None:
-        """Writing through `.data` keeps graphs valid: each is right whenever its own x is loaded."""
+        """Writing through `.data` keeps graphs valid: each is right while its own x is loaded."""
         if x is self._loaded:
             return
         self._loaded = None

@@ -9,6 +9,7 @@ from ..curvature.dense_systems import NormalSystem
 from ..curvature.layout import Layout
 from ..curvature.model import Costs, DenseSystem, Trial
 from ..linalg.vectors import wide_dtype
+from ..linalg.workspace import Workspace
 
 
 class SummedCurvature(ABC):
@@ -25,7 +26,7 @@ class SummedCurvature(ABC):
         matrix = torch.zeros(shape, dtype=dtype, device=gradient.device)
         if not self.add_normal_matrix(matrix, self.layout, 1.0):
             return None
-        return NormalSystem(matrix, order, self.decay(), gradient, self.pulled_defect)
+        return NormalSystem(matrix, order, self.decay(), gradient, self.pulled_defect, Workspace())
 
     @abstractmethod
     def costs(self) -> Costs: ...

@@ -23,6 +23,8 @@ def propose(point: Point, context: Context) -> Point | None:
         size <= _FEW_PARAMETERS or point.objective.has_hessian
     )
     general: Proposal = exact_newton_step if exact else secant_step
+    favourite: Proposal
+    rival: Proposal | None
     model = point.curvature()
     if isinstance(model, str):
         favourite, rival, note = general, None if exact else newton_cg_step, model

@@ -1,0 +1,30 @@
+# Each target makes .venv with pip if it is missing, and installs only the extra that it needs.
+PYTHON ?= python3
+BIN := .venv/bin
+CONFIG ?=
+
+.PHONY: demo test lint bench study
+
+demo: .venv/.demo
+	$(BIN)/python -m experiments.demo $(CONFIG)
+
+test: .venv/.test
+	$(BIN)/python -m pytest -q -n 2
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.bench
+	$(BIN)/python -m experiments.bench $(CONFIG)
+
+study: .venv/.study
+	$(BIN)/python -m experiments.study $(CONFIG)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
