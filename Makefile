@@ -9,7 +9,7 @@ demo: .venv/.demo
 	$(BIN)/python -m experiments.demo $(CONFIG)
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: .venv/.test
 	$(BIN)/ruff check .

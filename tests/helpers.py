@@ -57,7 +57,7 @@ def solve(function, start, *, max_iter=10_000, **options):
 
 
 def flat(tensors):
-    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
+    return torch.cat([tensor.detach().to_dense().reshape(-1) for tensor in tensors])
 
 
 def dense_jacobian(outputs, parameters):
@@ -74,20 +74,26 @@ def dense_gradient(loss, parameters):
     return dense_jacobian(loss(), parameters)[0]
 
 
-def difference_hessian(loss, parameters, step=1e-6):
-    """From first derivatives alone, so that it is right where double backward is not."""
-    parameters, columns = list(parameters), []
+def differences(function, parameters, step=1e-6):
+    """The derivative of a vector function, one row a parameter."""
+    rows = []
     for parameter in parameters:
         for index in range(parameter.numel()):
-            entry, gradients = parameter.data.view(-1)[index], []
+            entry, values = parameter.data.view(-1)[index], []
             original = entry.clone()
             for sign in (1, -1):
                 entry.copy_(original + sign * step)
                 with torch.random.fork_rng():
-                    gradients.append(dense_gradient(loss, parameters))
+                    values.append(function())
             entry.copy_(original)
-            columns.append((gradients[0] - gradients[1]) / (2 * step))
-    matrix = torch.stack(columns)
+            rows.append((values[0] - values[1]) / (2 * step))
+    return torch.stack(rows)
+
+
+def difference_hessian(loss, parameters):
+    """From first derivatives alone, so that it is right where double backward is not."""
+    parameters = list(parameters)
+    matrix = differences(lambda: dense_gradient(loss, parameters), parameters)
     return (matrix + matrix.T) / 2
 
 

@@ -23,7 +23,7 @@ _MATRIX_PRODUCTS = {
     "Addmm": ((1, "mat1"), (2, "mat2")),
     "Mv": ((0, "self"), (1, "vec")),
 }
-_NORMALISATIONS = ("NativeLayerNorm", "NativeBatchNorm", "NativeGroupNorm")
+_NORMALISATIONS = ("NativeBatchNorm", "NativeGroupNorm")
 BIAS_POSITIONS = {"Addmm": 0, "Convolution": 2}
 
 
@@ -110,7 +110,7 @@ def _vector_use(
     entries = _entrywise_gradient(node, position)
     if entries is None or math.prod(output) < 2 * size:
         return None
-    if name in ("Convolution", "NativeBatchNorm", "NativeGroupNorm"):
+    if name == "Convolution" or name in _NORMALISATIONS:
         dim = 1
     elif size in shape:
         dim = shape.index(size) - len(shape) if size > 1 else -1
@@ -136,8 +136,6 @@ def _entrywise_gradient(node: Node, position: int) -> Callable[[Tensor], Tensor]
         return lambda delivered: delivered * saved(node, ("other", "self")[position]).detach()
     if name in _NORMALISATIONS and position == 1:
         return lambda delivered: delivered * _normalised(node)
-    if name == "NativeLayerNormBackward" and position == 4:
-        return partial(_nested_layer_norm_gradient, node)
     return None
 
 
@@ -145,20 +143,9 @@ def _normalised(node: Node) -> Tensor:
     """The input of a normalisation layer just before its scale."""
     x = saved(node, "input").detach()
     mean, scale = saved(node, "result1").detach(), saved(node, "result2").detach()
-    if kind(node) == "NativeLayerNorm":
-        return (x - mean) * scale
     if kind(node) == "NativeGroupNorm":
         return ((x.reshape(*mean.shape, -1) - mean[..., None]) * scale[..., None]).view(x.shape)
     if not saved(node, "training"):
         mean = saved(node, "running_mean")
         scale = (saved(node, "running_var") + saved(node, "eps")).rsqrt()
     return ((x.movedim(1, -1) - mean) * scale).movedim(-1, 1)
-
-
-def _nested_layer_norm_gradient(node: Node, delivered: Tensor) -> Tensor:
-    """LayerNorm's backward, inside a physics-informed loss, is P(weight∘grad) for a symmetric P."""
-    scale = saved(node, "rstd").detach()
-    unit = (saved(node, "input").detach() - saved(node, "mean").detach()) * scale
-    centred = delivered - delivered.mean(-1, keepdim=True)
-    projected = scale * (centred - unit * (unit * delivered).mean(-1, keepdim=True))
-    return saved(node, "grad_out").detach() * projected

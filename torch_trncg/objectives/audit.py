@@ -37,7 +37,9 @@ class Verdict(Enum):
     UNKNOWN = auto()
 
 
-def check_products(point: Point, product: Callable[[Tensor], Tensor | None], eps: float) -> Verdict:
+def check_products(
+    point: Point, product: Callable[[Tensor], Tensor | None], eps: float, *, padded: bool
+) -> Verdict:
     """Wrong only if differences of two sizes agree with each other and not with the product.
 
     Kinks and rounding make differences erratic; a wrong double backward leaves them steady.
@@ -46,6 +48,11 @@ def check_products(point: Point, product: Callable[[Tensor], Tensor | None], eps
     image = product(probe)
     if image is None:
         return Verdict.WRONG
+    if padded:
+        # An embedding's padding row changes the loss, but autograd holds it fixed by design.
+        probe = probe * ((image != 0) | (point.gradient != 0))
+        if not probe.any():
+            return Verdict.UNKNOWN
     differences, tolerance = [], eps ** (1 / 3)
     for factor in _STEP_FACTORS:
         differences.append(difference_product(point, probe, tolerance * factor))

@@ -83,7 +83,8 @@ class AutogradObjective(Objective):
             return
         eps = max(self.eps, point.coarsest_eps())
         self.meter.counts.hvps += 1
-        verdict = check_products(point, point.exact_product, eps)
+        padded = any(kind.startswith("Embedding") for kind in self._kinds)
+        verdict = check_products(point, point.exact_product, eps, padded=padded)
         suspect = self._hooked or any(kind.startswith(CUSTOM) for kind in self._kinds)
         # Among very many kinks, differences settle on a smoothed Hessian that is not the true one.
         blurred = eps > 1e-10 and bool(self._kinds & KINKS) and not suspect

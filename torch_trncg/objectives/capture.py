@@ -13,7 +13,8 @@ from torch.overrides import TorchFunctionMode
 from ..curvature.graph import REENTRANT_CHECKPOINT, Graph
 from .base import Slope
 from .parameters import Parameters
-from .replay import Replay
+from .scene import Scene
+from .unfused import UNFUSED
 
 Closure = Callable[[], Any]
 
@@ -38,7 +39,7 @@ _READ_GRAD = Tensor.grad.__get__  # type: ignore[union-attr]
 _WRITE_GRAD = Tensor.grad.__set__  # type: ignore[union-attr]
 _RUNNING_STATISTICS = (functional.batch_norm, functional.instance_norm)
 _WATCHED = {Tensor.backward, torch.autograd.backward, Tensor.register_hook, _READ_GRAD, _WRITE_GRAD}
-_WATCHED.update(_RUNNING_STATISTICS)
+_WATCHED.update(_RUNNING_STATISTICS, UNFUSED)
 
 
 @dataclass
@@ -49,7 +50,8 @@ class Recording:
     returned: Any
     # The gradient, if the closure's own backward has already computed it.
     slope: Slope | None = None
-    called_backward: bool = False
+    # Whether later calls must be watched too: this one ran a backward, or a fused layer.
+    needs_watching: bool = False
     # Whether a backward was given seeds, a hook was set, and the closure changed `.grad` itself.
     seeded: bool = False
     hooked: bool = False
@@ -72,14 +74,14 @@ class _Backward:
 class _Capture(TorchFunctionMode):
     """Keeps the roots of each backward. At a trial point it runs one only if `.grad` is read."""
 
-    def __init__(self, parameters: Parameters, replay: Replay, *, entry: bool) -> None:
+    def __init__(self, scene: Scene, *, entry: bool) -> None:
         super().__init__()
-        self._parameters, self._replay, self._entry = parameters, replay, entry
+        self._parameters, self._replay, self._entry = scene.parameters, scene.replay, entry
         self.calls: list[_Backward] = []
         self._deferred: list[_Backward] = []
         # `.grad` as backward left it, noted when the closure first touches it afterwards.
         self.untouched: Slope | None = None
-        self.hooked = False
+        self.hooked, self.unfused = False, False
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
@@ -89,7 +91,9 @@ class _Capture(TorchFunctionMode):
             self._replay.watch_generator(generator)
         if func not in _WATCHED:
             return func(*args, **kwargs)
-        if func in (Tensor.backward, torch.autograd.backward):
+        if func in UNFUSED:
+            func, self.unfused = UNFUSED[func], True
+        elif func in (Tensor.backward, torch.autograd.backward):
             if (call := self._parse(args, kwargs)) is not None:
                 return self._backward(call)
         elif func in _RUNNING_STATISTICS:
@@ -145,19 +149,19 @@ class _Capture(TorchFunctionMode):
                 raise
 
 
-def record(
-    closure: Closure, parameters: Parameters, replay: Replay, *, entry: bool, watch: bool = True
-) -> Recording:
-    """Call the closure at the loaded point. Without `watch`, it must not call backward."""
+def record(closure: Closure, scene: Scene, *, entry: bool, watch: bool = True) -> Recording:
+    """Call the closure at the loaded point. `watch` is the `needs_watching` of the first call."""
+    parameters = scene.parameters
     if not watch:
-        with torch.enable_grad():
+        with torch.enable_grad(), scene.users_autocast():
             returned = closure()
         return Recording(_returned_loss(returned, entry), returned)
     with torch.enable_grad():
-        with _Capture(parameters, replay, entry=entry) as capture:
+        with scene.users_autocast(), _Capture(scene, entry=entry) as capture:
             returned = closure()
         if not capture.calls:
-            return Recording(_returned_loss(returned, entry), returned, hooked=capture.hooked)
+            loss = _returned_loss(returned, entry)
+            return Recording(loss, returned, None, capture.unfused, hooked=capture.hooked)
         pairs = [pair for c in capture.calls for pair in zip(c.roots, c.seeds, strict=True)]
         terms = [root if s is None else (root * s.detach().conj()).real.sum() for root, s in pairs]
         loss = sum(terms[1:], terms[0])

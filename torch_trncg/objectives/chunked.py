@@ -25,7 +25,7 @@ class ChunkedObjective(AutogradObjective):
     def __init__(self, source: Chunked, setting: Setting) -> None:
         super().__init__(setting)
         self._source = source
-        self._calls_backward = False
+        self._watch = False
         self.total_weight = math.nan
 
     def evaluate(self, x: Tensor) -> "ChunkedPoint":
@@ -55,8 +55,8 @@ class ChunkedObjective(AutogradObjective):
         return self._record(batch, entry=False).loss
 
     def _record(self, batch: Any, *, entry: bool) -> Recording:
-        closure, watch = partial(self._source.loss_fn, batch), entry or self._calls_backward
-        return record(closure, self.parameters, self.scene.replay, entry=entry, watch=watch)
+        closure, watch = partial(self._source.loss_fn, batch), entry or self._watch
+        return record(closure, self.scene, entry=entry, watch=watch)
 
     def _first_point(self) -> "ChunkedPoint":
         self.begin_pass(self.scene.start)
@@ -66,7 +66,7 @@ class ChunkedObjective(AutogradObjective):
             self.parameters.set_grads([None] * len(self.parameters.parameters))
             recording = self._record(batch, entry=True)
             self.inspect(recording)
-            self._calls_backward |= recording.called_backward
+            self._watch |= recording.needs_watching
             values.append(weight * float(recording.loss.detach()))
             weights.append(weight)
             return recording.loss.detach()

@@ -16,20 +16,19 @@ class ClosureObjective(AutogradObjective):
     def __init__(self, closure: Closure, setting: Setting) -> None:
         super().__init__(setting)
         self._closure = closure
-        self._calls_backward = True
+        self._watch = True
 
     def evaluate(self, x: Tensor, *, entry: bool = False) -> "ClosurePoint":
         x = x if entry else self.parameters.representable(x)
         self.begin_pass(x)
-        replay, watch = self.scene.replay, self._calls_backward
-        recording = record(self._closure, self.parameters, replay, entry=entry, watch=watch)
+        recording = record(self._closure, self.scene, entry=entry, watch=self._watch)
         return ClosurePoint(self, x, recording)
 
     def _first_point(self) -> "ClosurePoint":
         point = self.evaluate(self.scene.start, entry=True)
         recording = point.recording
         point.graph = self.inspect(recording)
-        self._calls_backward = recording.called_backward
+        self._watch = recording.needs_watching
         returned = recording.loss if recording.returned is None else recording.returned
         self.returned = returned.detach() if isinstance(returned, Tensor) else returned
         return point

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from types import TracebackType
 from typing import Any
 
@@ -31,12 +31,17 @@ class Scene:
         self._grads = parameters.grads()
         self._kept: tuple[Tensor, Slope] | None = None
         self._switches = ExitStack()
+        kind = parameters.device.type
+        autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        self._autocast = (kind, torch.get_autocast_dtype(kind)) if autocast else None
 
     def __enter__(self) -> "Scene":
         with ExitStack() as switches:
             # Fused attention and compiled graphs have no second derivatives.
             switches.enter_context(sdpa_kernel(SDPBackend.MATH))
             switches.enter_context(torch.compiler.set_stance("force_eager"))
+            if self._autocast:
+                switches.enter_context(torch.autocast(*self._autocast, enabled=False))
             self._switches = switches.pop_all()
         return self
 
@@ -50,6 +55,10 @@ class Scene:
                 # Ctrl-C must not leave half of the parameters at a trial point.
                 self._restore()
                 raise
+
+    def users_autocast(self) -> AbstractContextManager[object]:
+        """An autocast around `step` is meant for the closure, not for the optimizer's algebra."""
+        return torch.autocast(*self._autocast) if self._autocast else nullcontext()
 
     def keep(self, x: Tensor, slope: Slope) -> None:
         self._kept = x, slope

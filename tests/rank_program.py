@@ -1,0 +1,145 @@
+"""What each of the two processes of test_distributed.py runs. It saves what it saw."""
+
+import math
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+from helpers import flat, mlp, with_backward
+from torch import distributed, nn
+from torch.nn.functional import mse_loss
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_trncg import TRNCG, chunked
+
+
+def problem(widths=(2, 6, 1)):
+    torch.manual_seed(0)
+    x = torch.rand(400, 2) * 2 - 1
+    return mlp(*widths), x, torch.sin(3 * x[:, :1]) * x[:, 1:]
+
+
+def replica(rank, style, widths=(2, 6, 1), **options):
+    model, x, y = problem(widths)
+    x, y = x[rank::2], y[rank::2]
+    if style.startswith("ddp"):
+        model = DistributedDataParallel(model)
+    else:
+        options["process_group"] = distributed.group.WORLD
+    optimizer = TRNCG(model.parameters(), **options)
+
+    def loss(batch=(x, y)):
+        return mse_loss(model(batch[0]), batch[1])
+
+    if style == "chunked":
+        size = 70 + 50 * rank
+        return model, optimizer, chunked(loss, list(zip(x.split(size), y.split(size), strict=True)))
+    return model, optimizer, with_backward(optimizer, loss) if "backward" in style else loss
+
+
+def newton_cg(rank, style):
+    model, optimizer, closure = replica(rank, style, method="newton-cg", grad_tol=1e-4)
+    optimizer.run(closure, max_iter=6)
+    return flat(model.parameters())
+
+
+def auto(rank, style):
+    (model, optimizer, closure), used = replica(rank, style, (2, 16, 16, 1)), set()
+    report = optimizer.run(closure, max_iter=40, callback=lambda now: used.add(now.curvature))
+    return flat(model.parameters()), report.loss, sorted(used)
+
+
+def failures(rank, style):
+    """Rank 1 fails at each evaluation in turn, the first included."""
+    (model, optimizer, closure), seen = replica(rank, style), []
+    for _ in range(3):
+        for k in range(1, 100):
+            before, calls = flat(model.parameters()), iter(range(1, 1000))
+
+            def faulty(k=k, calls=calls):
+                if next(calls) == k and rank == 1:
+                    raise ZeroDivisionError
+                return closure()
+
+            try:
+                optimizer.step(faulty)
+                break
+            except (ZeroDivisionError, RuntimeError) as error:
+                seen.append((type(error).__name__, torch.equal(flat(model.parameters()), before)))
+    return flat(model.parameters()), seen
+
+
+def error_of(call):
+    try:
+        call()
+    except (ValueError, RuntimeError) as error:
+        return str(error)
+    return ""
+
+
+def nan(rank):
+    model, optimizer, loss = replica(rank, "group")
+    message = error_of(lambda: optimizer.step(lambda: loss() * (math.nan if rank else 1)))
+    start = flat(model.parameters())
+
+    def fenced():
+        outside = rank and (flat(model.parameters()) - start).norm() > 0.1
+        return loss() * (math.nan if outside else 1)
+
+    optimizer.step(fenced)
+    return message, flat(model.parameters()), float((flat(model.parameters()) - start).norm())
+
+
+def stops(rank):
+    model, optimizer, loss = replica(rank, "group")
+    by_time = optimizer.run(loss, max_time=1000 * rank).status.name
+    by_callback = optimizer.run(loss, callback=lambda _: rank == 1).status.name
+    return by_time, by_callback, flat(model.parameters())
+
+
+def batches(rank):
+    _, x, y = problem()
+    layers = nn.Linear(2, 16), nn.BatchNorm1d(16), nn.Tanh(), nn.Linear(16, 1)
+    model = DistributedDataParallel(nn.Sequential(*layers))
+    optimizer, first = TRNCG(model.parameters()), mse_loss(model(x), y).item()
+    torch.manual_seed(rank)
+    for _ in range(40):
+        rows = torch.randint(400, (64 + rank,))
+        optimizer.step(lambda rows=rows: mse_loss(model(x[rows]), y[rows]))
+    return flat(model.state_dict().values()), optimizer.report.loss / first
+
+
+def unequal(rank):
+    model, optimizer, loss = replica(rank, "group")
+    model[0].bias.data += rank
+    return error_of(lambda: optimizer.step(loss))
+
+
+def sharded(_):
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    model, x, y = problem()
+    fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+    return error_of(lambda: TRNCG(model.parameters()).step(lambda: mse_loss(model(x), y)))
+
+
+STYLES = ("ddp", "ddp backward", "group", "chunked")
+
+if __name__ == "__main__":
+    rank, folder = int(sys.argv[1]), Path(sys.argv[2])
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+    store = distributed.FileStore(str(folder / "store"), 2)
+    distributed.init_process_group(
+        "gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=120)
+    )
+    results = {f.__name__: f(rank) for f in (nan, stops, batches, unequal, sharded)}
+    for style in STYLES:
+        results[f"newton_cg {style}"] = newton_cg(rank, style)
+        results[f"auto {style}"] = auto(rank, style)
+    for style in STYLES[:3]:
+        results[f"failures {style}"] = failures(rank, style)
+    torch.save(results, folder / f"{rank}.pt")
+    distributed.destroy_process_group()

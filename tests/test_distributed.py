@@ -1,0 +1,87 @@
+"""Two real processes, over loopback."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import rank_program
+import torch
+from helpers import flat, relative_error
+from torch.nn.functional import mse_loss
+
+from torch_trncg import TRNCG
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    environment = {
+        **os.environ,
+        "GLOO_SOCKET_IFNAME": loopback,
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    processes = [
+        subprocess.Popen([sys.executable, rank_program.__file__, rank, folder], env=environment)
+        for rank in "01"
+    ]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    first, second = (torch.load(folder / f"{rank}.pt") for rank in "01")
+    return {name: (first[name], second[name]) for name in first}
+
+
+@pytest.mark.parametrize("style", rank_program.STYLES)
+def test_newton_cg_matches_one_process_on_the_joined_data(ranks, style):
+    model, x, y = rank_program.problem()
+    optimizer = TRNCG(model.parameters(), method="newton-cg", grad_tol=1e-4)
+    optimizer.run(lambda: mse_loss(model(x), y), max_iter=6)
+    first, second = ranks[f"newton_cg {style}"]
+    assert torch.equal(first, second)
+    assert relative_error(first, flat(model.parameters())) < 1e-8
+
+
+@pytest.mark.parametrize("style", rank_program.STYLES)
+def test_replicas_stay_equal_through_both_stages(ranks, style):
+    (first, loss, used), (second, other_loss, _) = ranks[f"auto {style}"]
+    assert torch.equal(first, second)
+    assert loss == other_loss < 1e-5
+    assert "gauss-newton (dense)" in used
+    assert style == "chunked" or "gauss-newton (kronecker)" in used
+
+
+@pytest.mark.parametrize("style", rank_program.STYLES[:3])
+def test_one_ranks_failure_puts_every_rank_back(ranks, style):
+    (first, heard), (second, raised) = ranks[f"failures {style}"]
+    assert len(raised) >= 6
+    assert raised == [("ZeroDivisionError", True)] * len(raised)
+    assert heard == [("RuntimeError", True)] * len(raised)
+    assert torch.equal(first, second)
+
+
+def test_nan_on_one_rank_is_an_error_at_entry_and_a_rejection_at_a_trial(ranks):
+    for message, parameters, distance in ranks["nan"]:
+        assert "NaN" in message
+        assert torch.equal(parameters, ranks["nan"][0][1])
+        assert 0 < distance <= 0.1
+
+
+def test_one_ranks_clock_or_callback_stops_all(ranks):
+    first, second = ranks["stops"]
+    assert first[:2] == second[:2] == ("MAX_TIME", "STOPPED")
+    assert torch.equal(first[2], second[2])
+
+
+def test_batches_and_buffers(ranks):
+    (first, progress), (second, _) = ranks["batches"]
+    assert torch.equal(first, second)
+    assert progress < 0.2
+
+
+def test_unequal_and_sharded_models_are_refused(ranks):
+    assert all("parameters differ" in message for message in ranks["unequal"])
+    assert all("FSDP" in message for message in ranks["sharded"])

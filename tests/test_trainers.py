@@ -1,0 +1,143 @@
+"""The real trainers, with only the optimizer changed."""
+
+import os
+
+import pytest
+import torch
+from helpers import curve, flat, mlp, with_backward
+from torch.nn.functional import mse_loss
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_trncg import TRNCG
+
+
+def fit_with_lightning(folder, epochs, batch_size=40, checkpoint=None, **options):
+    import lightning
+
+    class Fit(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.network = mlp(1, 8, 1)
+
+        def training_step(self, batch, _):
+            loss = mse_loss(self.network(batch[0]), batch[1])
+            self.log("loss", loss)
+            return loss
+
+        def configure_optimizers(self):
+            return TRNCG(self.parameters())
+
+    torch.manual_seed(0)
+    module = Fit()
+    trainer = lightning.Trainer(
+        max_epochs=epochs,
+        accelerator="cpu",
+        default_root_dir=folder,
+        logger=lightning.pytorch.loggers.CSVLogger(folder),
+        callbacks=[lightning.pytorch.callbacks.LearningRateMonitor("step")],
+        log_every_n_steps=1,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        **options,
+    )
+    trainer.fit(module, DataLoader(TensorDataset(*curve()), batch_size), ckpt_path=checkpoint)
+    return module, trainer
+
+
+def test_lightning_trains_and_resumes_bit_for_bit(tmp_path):
+    whole, trainer = fit_with_lightning(tmp_path, 30)
+    report = trainer.optimizers[0].report
+    assert report.curvature.startswith("gauss-newton")
+    assert report.loss < 1e-8
+    assert trainer.callback_metrics["lr-TRNCG"] == 1
+    saved = fit_with_lightning(tmp_path, 12)[1].checkpoint_callback.best_model_path
+    resumed, _ = fit_with_lightning(tmp_path, 30, checkpoint=saved)
+    assert torch.equal(flat(resumed.parameters()), flat(whole.parameters()))
+
+
+def test_lightning_with_mixed_precision_and_batches(tmp_path):
+    torch.set_default_dtype(torch.float32)
+    module, _ = fit_with_lightning(tmp_path, 30, precision="bf16-mixed")
+    assert mse_loss(module.network(curve()[0]), curve()[1]) < 1e-2
+
+
+def test_lightning_accumulation_names_the_way_out(tmp_path):
+    with pytest.raises(RuntimeError, match=r"accumulate_grad_batches.*chunked"):
+        fit_with_lightning(tmp_path, 2, batch_size=10, accumulate_grad_batches=2)
+
+
+def test_skorch():
+    from skorch import NeuralNetRegressor
+
+    options = {"max_epochs": 30, "batch_size": -1, "train_split": None, "verbose": 0}
+    net = NeuralNetRegressor(mlp(1, 8, 1), optimizer=TRNCG, **options).fit(*curve())
+    assert net.optimizer_.report.curvature.startswith("gauss-newton")
+    assert mse_loss(net.forward(curve()[0]), curve()[1]) < 1e-8
+    assert net.history[-1, "train_loss"] < 1e-7
+
+
+def test_deepxde():
+    os.environ["DDE_BACKEND"] = "pytorch"
+    import deepxde as dde
+
+    dde.config.set_default_float("float64")
+    interval = dde.geometry.Interval(-1, 1)
+    data = dde.data.PDE(
+        interval,
+        lambda x, u: dde.grad.hessian(u, x) + torch.pi**2 * torch.sin(torch.pi * x),
+        dde.icbc.DirichletBC(interval, lambda x: 0, lambda _, on_boundary: on_boundary),
+        num_domain=32,
+        num_boundary=2,
+    )
+    network = dde.nn.FNN([1, 12, 12, 1], "tanh", "Glorot normal")
+    model, optimizer = dde.Model(data, network), TRNCG(network.parameters())
+    model.compile(optimizer, verbose=0)
+    model.train(iterations=60, verbose=0)
+    assert optimizer.report.curvature == "gauss-newton (dense)"
+    x = curve()[0]
+    assert torch.allclose(network(x), torch.sin(torch.pi * x), atol=1e-4)
+
+
+def accelerated(**options):
+    from accelerate import Accelerator
+
+    accelerator, model, (x, y) = Accelerator(cpu=True, **options), mlp(1, 8, 1), curve()
+    inner = TRNCG(model.parameters())
+    model, optimizer = accelerator.prepare(model, inner)
+
+    def closure():
+        optimizer.zero_grad()
+        accelerator.backward(mse_loss(model(x), y))
+
+    return accelerator, model, optimizer, closure
+
+
+def test_accelerate():
+    _, model, optimizer, closure = accelerated()
+    for _ in range(30):
+        optimizer.step(closure)
+    assert optimizer.optimizer.report.curvature.startswith("gauss-newton")
+    assert mse_loss(model(curve()[0]), curve()[1]) < 1e-8
+
+
+def test_accelerate_accumulation_names_the_way_out():
+    accelerator, model, optimizer, _ = accelerated(gradient_accumulation_steps=2)
+    with pytest.raises(TypeError, match=r"accumulation.*chunked"):
+        for _ in range(2):
+            with accelerator.accumulate(model):
+                accelerator.backward(mse_loss(model(curve()[0]), curve()[1]))
+                optimizer.step()
+
+
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_grad_scaler_names_the_way_out(with_closure):
+    model, (x, y) = mlp(1, 8, 1).float(), curve()
+    optimizer, scaler = TRNCG(model.parameters()), torch.amp.GradScaler("cpu")
+
+    def loss():
+        return mse_loss(model(x.float()), y.float())
+
+    scaler.scale(loss()).backward()
+    with pytest.raises(TypeError, match=r"GradScaler.*bfloat16"):
+        scaler.step(optimizer, *[with_backward(optimizer, loss)] * with_closure)
+    optimizer.step(loss)
