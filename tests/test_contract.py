@@ -135,7 +135,10 @@ def test_a_scheduler_does_no_harm(name):
         torch.manual_seed(0)
         model, loss = regression()
         optimizer = TRNCG(model.parameters())
-        arguments = {"StepLR": {"step_size": 1}, "OneCycleLR": {"max_lr": 1, "total_steps": 9, "cycle_momentum": False}}
+        arguments = {
+            "StepLR": {"step_size": 1},
+            "OneCycleLR": {"max_lr": 1, "total_steps": 9, "cycle_momentum": False},
+        }
         kind = getattr(torch.optim.lr_scheduler, name)
         scheduler = scheduled and kind(optimizer, **arguments[name])
         for _ in range(5):

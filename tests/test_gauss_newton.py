@@ -22,9 +22,9 @@ def check(closure, parameters, expected, *, tapped=True, tolerance=1e-10):
         model = point.curvature()
         assert not isinstance(model, str), model
         assert relative_error(model.product(v), expected @ v) < tolerance
-        assert relative_error(model.linear.pull(model.linear.push(v)), expected @ v) < tolerance or (
-            model.diagonal is not None
-        )
+        assert relative_error(
+            model.linear.pull(model.linear.push(v)), expected @ v
+        ) < tolerance or (model.diagonal is not None)
         if tapped:
             assert model.layout.loose_size <= 1
             assert model._mapped_jacobian is not None
@@ -176,7 +176,9 @@ def test_layers_under_derivatives_of_the_input(name, order):
         return [u - 1, model(x[:3] + 1)]
 
     expected = squares_by_differences(residuals, model.parameters())
-    check(lambda: sum((r**2).sum() for r in residuals()), model.parameters(), expected, tolerance=1e-6)
+    check(
+        lambda: sum((r**2).sum() for r in residuals()), model.parameters(), expected, tolerance=1e-6
+    )
 
 
 def test_a_trainable_scalar_in_the_equation():

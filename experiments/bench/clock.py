@@ -21,6 +21,14 @@ class Trace:
     steps: int = 0
     note: str = ""
 
+    @property
+    def final_loss(self) -> float:
+        return self.losses[-1]
+
+    def speed_up_over(self, peer: "Trace") -> float:
+        """The time that the peer took to reach its final loss, over the time that this run took."""
+        return peer.time_to_reach(peer.final_loss) / max(self.time_to_reach(peer.final_loss), 1e-9)
+
     def time_to_reach(self, loss: float) -> float:
         pairs = zip(self.times, self.losses, strict=True)
         return next((moment for moment, value in pairs if value <= loss), math.inf)

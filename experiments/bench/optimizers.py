@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torch_trncg import TRNCG
 
@@ -98,22 +99,35 @@ def soap(problem: Problem, clock: Clock, rate: str) -> None:
     _with_decay(problem, clock, SOAP(problem.model.parameters(), weight_decay=0.0), float(rate))
 
 
+class _LossModule(nn.Module):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self.model, self.forward = problem.model, problem.loss
+
+
 def trust_ncg(problem: Problem, clock: Clock, _: str) -> None:
-    from torchmin import Minimizer
+    """Through its functional interface: its optimizer class fails after a rejected step."""
+    import torchmin
+
+    module = _LossModule(problem)
+    named = dict(module.named_parameters())
+
+    def loss(x: Tensor) -> Tensor:
+        pieces = x.split([p.numel() for p in named.values()])
+        values = {name: v.view_as(named[name]) for name, v in zip(named, pieces, strict=True)}
+        return torch.func.functional_call(module, values, ())
 
     def callback(x: Tensor) -> None:
-        torch.nn.utils.vector_to_parameters(x.clone(), problem.model.parameters())
+        vector_to_parameters(x.detach().clone(), named.values())
         with torch.enable_grad():
             if not clock.tick():
                 raise TimeoutError
 
-    options = {"gtol": 0.0, "max_iter": _MOST_STEPS}
-    optimizer = Minimizer(
-        problem.model.parameters(), "trust-ncg", options=options, callback=callback
-    )
+    start = parameters_to_vector(named.values()).detach()
     clock.start()
     with contextlib.suppress(TimeoutError):
-        optimizer.step(problem.loss)
+        options = {"gtol": 0.0, "max_iter": _MOST_STEPS}
+        torchmin.minimize(loss, start, "trust-ncg", options=options, callback=callback)
 
 
 def torchzero(problem: Problem, clock: Clock, recipe: str) -> None:

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..linalg.vectors import agree, probe_like, wide_dtype
+from ..linalg.vectors import agree, probe_like
 from ..linalg.workspace import Workspace
 from .dense_systems import KernelSystem, NormalSystem
 from .graph import Edge
@@ -49,16 +49,27 @@ class GaussNewton:
     memory_limit: int
     workspace: Workspace
     rows: RowMemory = field(default_factory=RowMemory)
+    # The gradient of this graph's loss, where it is already known.
+    gradient: Tensor | None = None
+    _casts: dict[torch.dtype, FactoredJacobian] = field(default_factory=dict)
+    # J·step for the last step that was corrected.
+    _pushed: tuple[Tensor, Tensor] | None = None
 
     def product(self, vector: Tensor) -> Tensor:
-        jacobian = self._cheap_jacobian or self.linear
-        image = jacobian.pull(jacobian.push(vector))
+        if self._cheap_jacobian:
+            jacobian = self._jacobian_in(vector.dtype)
+            image = jacobian.pull(jacobian.push(vector))
+        else:
+            image = self.linear.pull(self.linear.push(vector)).to(vector.dtype)
         return image if self.diagonal is None else image.addcmul_(self.diagonal, vector)
 
-    def moments(self, widths: Sequence[int], generator: torch.Generator) -> list[Tensor]:
+    def moments(
+        self, widths: Sequence[int], generator: torch.Generator, dtype: torch.dtype
+    ) -> list[Tensor]:
         """`layer_moments` for each layer, then the part of G's diagonal that they leave out."""
-        like = self.linear.flat.zeros()
-        if jacobian := self._cheap_jacobian:
+        like = self.linear.flat.zeros().to(dtype)
+        if self._cheap_jacobian:
+            jacobian = self._jacobian_in(dtype)
             rows = [[(b.outputs, b.inputs, 1.0) for b in blocks] for blocks in jacobian.blocks]
             like[jacobian.loose_index] = jacobian.loose.square().sum(0)
         else:
@@ -68,7 +79,7 @@ class GaussNewton:
             sums += layer_moments(
                 layer, rows[number], (widths[2 * number], widths[2 * number + 1]), like
             )
-        return [*sums, like if self.diagonal is None else like + self.diagonal]
+        return [*sums, like if self.diagonal is None else like.add_(self.diagonal)]
 
     def costs(self) -> Costs:
         n, count = self.layout.size, self.linear.size
@@ -99,14 +110,15 @@ class GaussNewton:
                 kernel = build + count * (count * per_entry + _ENTRY * formed) + count**3 / 2
         return Costs(gradient, product, min(normal, kernel), normal)
 
-    def dense(self, gradient: Tensor, budget: float) -> DenseSystem | None:
+    def dense(self, gradient: Tensor, budget: float, dtype: torch.dtype) -> DenseSystem | None:
         if not self.costs().dense < budget:
             return None
         # Mapping the rows may show the matrix to be dearer than it looked.
         _ = self._mapped_jacobian
         if not (costs := self.costs()).dense < budget:
             return None
-        jacobian = self._wide_jacobian
+        jacobian = self._jacobian_in(dtype)
+        self.linear.remember_inputs()
         if costs.dense == costs.normal:
             order = jacobian.layout.order(gradient.device)
             shape, workspace = (len(order), len(order)), self.workspace
@@ -117,9 +129,8 @@ class GaussNewton:
             )
         residuals = self.linear.residuals()[jacobian.order].to(jacobian.loose.dtype)
         rest = None
-        exact = all(head.residual() is not None for head in self.linear.heads)
-        if not (exact and self.complete and self.diagonal is None):
-            rest = gradient - jacobian.pull(residuals)
+        if not self._gradient_is_pulled_residuals:
+            rest = gradient.to(dtype) - jacobian.pull(residuals)
         return KernelSystem(
             jacobian, residuals, rest, self._shared_decay() or 0.0, self._defect, self.workspace
         )
@@ -130,25 +141,25 @@ class GaussNewton:
     def add_normal_matrix(self, total: Tensor, layout: Layout, weight: float) -> bool:
         if layout != self.layout or self._mapped_jacobian is None:
             return False
-        self._wide_jacobian.add_normal_matrix(total, weight, self.workspace)
+        self._jacobian_in(total.dtype).add_normal_matrix(total, weight, self.workspace)
         return True
 
     def pulled_defect(self, trial: Trial, step: Tensor) -> Tensor | None:
         defect = self._defect(trial, step)
-        return None if defect is None else self._wide_jacobian.pull(defect)
+        return None if defect is None else self._jacobian_in(step.dtype).pull(defect)
 
     def _defect(self, trial: Trial, step: Tensor) -> Tensor | None:
-        change = None if trial.loss is None else self.linear.change(trial.loss)
-        if change is None:
+        jacobian = self._jacobian_in(step.dtype)
+        if trial.loss is None or (change := self.linear.change(trial.loss)) is None:
             return None
-        return change[self._wide_jacobian.order] - self._wide_jacobian.push(step)
+        if self._pushed is None or self._pushed[0] is not step:
+            self._pushed = step, jacobian.push(step)
+        return change[jacobian.order].to(step.dtype) - self._pushed[1]
 
-    @cached_property
-    def _wide_jacobian(self) -> FactoredJacobian:
-        """J in float64: its Gram matrix has the square of its condition number."""
-        self.linear.remember_inputs()
-        jacobian = self._mapped_jacobian or self._unfactored_jacobian()
-        return jacobian.to(wide_dtype(self.linear.flat.device))
+    def _jacobian_in(self, dtype: torch.dtype) -> FactoredJacobian:
+        if dtype not in self._casts:
+            self._casts[dtype] = (self._mapped_jacobian or self._unfactored_jacobian()).to(dtype)
+        return self._casts[dtype]
 
     @cached_property
     def _mapped_jacobian(self) -> FactoredJacobian | None:
@@ -180,9 +191,20 @@ class GaussNewton:
 
     def _checked(self, passes: list[Pass]) -> FactoredJacobian | None:
         jacobian = FactoredJacobian.build(self.linear, self.taps, self.layout, passes)
+        tolerance = 10 * self.linear.flat.eps**0.5
+        if self.gradient is not None and self._gradient_is_pulled_residuals:
+            # This spares a backward pass. Cancellation near a solution can fail it, though.
+            found = jacobian.pull(self.linear.residuals()[jacobian.order])
+            if self.gradient.any() and agree(found, self.gradient, tolerance):
+                return jacobian
         probe = probe_like(self.linear.zeros())
         found, expected = jacobian.pull(probe[jacobian.order]), self.linear.pull(probe)
-        return jacobian if agree(found, expected, 10 * self.linear.flat.eps**0.5) else None
+        return jacobian if agree(found, expected, tolerance) else None
+
+    @cached_property
+    def _gradient_is_pulled_residuals(self) -> bool:
+        centred = all(head.residual() is not None for head in self.linear.heads)
+        return centred and self.complete and self.diagonal is None
 
     def _unfactored_jacobian(self) -> FactoredJacobian:
         """Where rows feed several residuals, every parameter is loose."""

@@ -66,8 +66,12 @@ class Linearization:
 
     def remember_inputs(self) -> None:
         """Read z now, while the parameters are at this point: checkpointing recomputes it."""
+        _ = self._inputs
+
+    @cached_property
+    def _inputs(self) -> list[Tensor | None]:
         self._restore()
-        self._inputs = [input_of(head.site, head.node) for head in self.heads]
+        return [input_of(head.site, head.node) for head in self.heads]
 
     @cached_property
     def _transposed(self) -> tuple[list[Tensor], dict[int, Tensor]]:

@@ -50,14 +50,17 @@ class Curvature(Protocol):
     # Whether every term of the loss has a head.
     complete: bool
 
-    def product(self, vector: Tensor) -> Tensor: ...
+    def product(self, vector: Tensor) -> Tensor:
+        """G·vector in the vector's dtype, which may be narrower than the point's."""
 
-    def moments(self, widths: Sequence[int], generator: torch.Generator) -> list[Tensor]:
+    def moments(
+        self, widths: Sequence[int], generator: torch.Generator, dtype: torch.dtype
+    ) -> list[Tensor]:
         """The sums from which Kronecker factors are made. See `moments.layer_moments`."""
 
     def costs(self) -> Costs: ...
 
-    def dense(self, gradient: Tensor, budget: float) -> DenseSystem | None:
+    def dense(self, gradient: Tensor, budget: float, dtype: torch.dtype) -> DenseSystem | None:
         """None if it would cost more than the budget, or pass the memory limit."""
 
     def decay(self) -> Tensor:

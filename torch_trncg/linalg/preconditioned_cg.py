@@ -1,4 +1,6 @@
-"""Preconditioned CG with the truncation rule of Nash and Sofer (1990)."""
+"""Preconditioned CG, deflated as by Saad, Yeung, Erhel and Guyomarc'h (2000)."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,26 +17,47 @@ def preconditioned_cg(
     progress_tol: float,
     limit: int,
     path: KrylovPath,
+    hints: Sequence[Tensor] = (),
 ) -> tuple[Solution, int]:
-    """Minimise gᵀs + ½sᵀAs for a positive definite A. Also returns the number of products.
+    """Minimise gᵀs + ½sᵀAs for a positive definite A. Also returns the number of CG iterations.
 
-    It stops once an iteration gains less than `progress_tol` times the mean gain so far.
+    It goes along the hints first, and keeps every later direction conjugate to them. By the rule of
+    Nash and Sofer (1990), it stops once an iteration gains less than `progress_tol` times the mean
+    gain so far.
     """
     y, r, model = torch.zeros_like(g), g, 0.0
+    # Each hint, and its image under A over its curvature.
+    deflated: list[tuple[Tensor, Tensor]] = []
+
+    def conjugate(z: Tensor) -> Tensor:
+        for hint, image in deflated:
+            z = z.add(hint, alpha=-dot(image, z))
+        return z
+
+    def advance(p: Tensor, slope: float) -> Tensor | None:
+        nonlocal y, r, model
+        Ap = product(p)
+        if not 0 < (pAp := dot(p, Ap)) < torch.inf:
+            return None
+        path.record(leg := Leg(p, slope, pAp, -slope / pAp))
+        y, r = y.add(p, alpha=leg.length), r.add(Ap, alpha=leg.length)
+        model += leg.change(leg.length)
+        return Ap.div_(pAp)
+
+    for hint in hints:
+        p = conjugate(hint)
+        slope = dot(r, p)
+        p = -p if slope > 0 else p
+        if (image := advance(p, -abs(slope))) is not None:
+            deflated.append((p, image))
+
     p, rz = torch.zeros_like(g), 1.0
     for j in range(1, limit + 1):
-        z = precondition(r)
-        rz, rz_previous = dot(r, z), rz
+        z = conjugate(precondition(r))
+        rz, rz_previous, before = dot(r, z), rz, model
         if not rz > 0:
             return Solution(y, model, Exit.INT_RES), j - 1
         p = p * (rz / rz_previous) - z if j > 1 else -z
-        Ap = product(p)
-        pAp = dot(p, Ap)
-        if not 0 < pAp < torch.inf:
-            return Solution(y, model, Exit.INT_RES), j
-        path.record(leg := Leg(p, -rz, pAp, rz / pAp))
-        gain = leg.change(leg.length)
-        y, r, model = y.add(p, alpha=leg.length), r.add(Ap, alpha=leg.length), model + gain
-        if j * gain > progress_tol * model:
+        if advance(p, -rz) is None or j * (model - before) > progress_tol * model:
             return Solution(y, model, Exit.INT_RES), j
     return Solution(y, model, Exit.INT_MAX), limit

@@ -43,6 +43,9 @@ class FactorState:
 @dataclass
 class GaussNewtonState:
     damping: float | None = None
+    # The mean of G's diagonal, when last seen.
+    scale: float | None = None
+    last_steps: tuple[Tensor, ...] = ()
     dense: bool = False
     recent_products: tuple[int, ...] = ()
     factors: FactorState = field(default_factory=FactorState)

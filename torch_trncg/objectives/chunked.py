@@ -142,12 +142,16 @@ class ChunkedCurvature(SummedCurvature):
         self._each(lambda model, share: total.add_(model.product(vector), alpha=share))
         return total
 
-    def moments(self, widths: Sequence[int], generator: torch.Generator) -> list[Tensor]:
-        totals = empty_moments(self.layout, widths, self._decay)
+    def moments(
+        self, widths: Sequence[int], generator: torch.Generator, dtype: torch.dtype
+    ) -> list[Tensor]:
+        totals = empty_moments(self.layout, widths, self._decay.to(dtype))
 
         def visit(model: GaussNewton, share: float) -> None:
             if model.layout == self.layout:
-                for total, part in zip(totals, model.moments(widths, generator), strict=True):
+                for total, part in zip(
+                    totals, model.moments(widths, generator, dtype), strict=True
+                ):
                     total.add_(part, alpha=share)
 
         self._each(visit)

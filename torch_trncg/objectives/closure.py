@@ -69,7 +69,10 @@ class ClosurePoint(AutogradPoint):
         return Graph(self.loss, self.objective.parameters.parameters)
 
     def curvature(self) -> Curvature | str:
-        return self.objective.reader.read(self.graph, self._restore)
+        model = self.objective.reader.read(self.graph, self._restore)
+        if not isinstance(model, str):
+            model.gradient = self.gradient
+        return model
 
     def coarsest_eps(self) -> float:
         return self.graph.coarsest_eps()

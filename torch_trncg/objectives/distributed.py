@@ -142,8 +142,10 @@ class DistributedCurvature(SummedCurvature):
     def product(self, vector: Tensor) -> Tensor:
         return self._ranks.mean(lambda: self._local.product(vector), vector)
 
-    def moments(self, widths: Sequence[int], generator: torch.Generator) -> list[Tensor]:
-        sums = self._ranks.together(lambda: self._local.moments(widths, generator))
+    def moments(
+        self, widths: Sequence[int], generator: torch.Generator, dtype: torch.dtype
+    ) -> list[Tensor]:
+        sums = self._ranks.together(lambda: self._local.moments(widths, generator, dtype))
         joined = torch.cat([part.reshape(-1) for part in sums])
         self._ranks.average_in_place(joined)
         pieces = joined.split([part.numel() for part in sums])

@@ -8,7 +8,6 @@ from torch import Tensor
 from ..curvature.dense_systems import NormalSystem
 from ..curvature.layout import Layout
 from ..curvature.model import Costs, DenseSystem, Trial
-from ..linalg.vectors import wide_dtype
 from ..linalg.workspace import Workspace
 
 
@@ -18,12 +17,11 @@ class SummedCurvature(ABC):
     layout: Layout
     complete: bool
 
-    def dense(self, gradient: Tensor, budget: float) -> DenseSystem | None:
+    def dense(self, gradient: Tensor, budget: float, dtype: torch.dtype) -> DenseSystem | None:
         if not self.costs().normal < budget:
             return None
         order = self.layout.order(gradient.device)
-        shape, dtype = (len(order), len(order)), wide_dtype(gradient.device)
-        matrix = torch.zeros(shape, dtype=dtype, device=gradient.device)
+        matrix = torch.zeros((len(order), len(order)), dtype=dtype, device=gradient.device)
         if not self.add_normal_matrix(matrix, self.layout, 1.0):
             return None
         return NormalSystem(matrix, order, self.decay(), gradient, self.pulled_defect, Workspace())

@@ -1,9 +1,13 @@
-"""Stage two: a Levenberg-Marquardt step by Cholesky, bent along the valley by corrections."""
+"""Stage two: a Levenberg-Marquardt step by Cholesky, bent along the valley by corrections.
+
+The correction is an iterated form of the geodesic acceleration of Transtrum and Sethna (2012).
+"""
 
 import torch
 from torch import Tensor
 
 from ...curvature.model import DenseSystem
+from ...linalg.anderson import Anderson
 from ...linalg.vectors import dot, norm, widen
 from ...objectives.base import Point
 from ..base import Context
@@ -11,12 +15,13 @@ from ..region import ratio
 from ..tolerances import visible_decrease
 from .limits import MOST_TRIALS, acceptable, longest_step
 
-_CORRECTIONS = 4
+_MOST_CORRECTIONS, _MOST_FAILURES, _MEMORY = 10, 2, 5
 _GOOD, _POOR = 0.75, 0.25
 
 
 def dense_step(point: Point, context: Context, system: DenseSystem) -> Point | None:
     state, g = context.state.gauss_newton, widen(point.gradient)
+    state.scale = system.scale
     visible = visible_decrease(point, context, system.scale * len(g))
     floor = torch.finfo(g.dtype).eps * system.scale
     if not 0 < floor < torch.inf:
@@ -31,16 +36,17 @@ def dense_step(point: Point, context: Context, system: DenseSystem) -> Point | N
         if (excess := norm(step) / longest_step(point, context)) > 1:
             damping *= 2 * excess
             continue
-        predicted = 0.5 * (damping * dot(step, step) - dot(g, step))
+        predicted = 0.5 * (damping * dot(step, step) - dot(g, widen(step)))
         if not predicted > visible:
             break
-        trial = _corrected(point, context, system, step, predicted)
+        trial, corrections = _corrected(point, context, system, step, predicted)
         rho = ratio(point, trial, predicted)
         accepted = acceptable(point, trial, rho, context)
         if rho < _POOR or not accepted:
             damping *= 3 * 2**attempt
         elif rho > _GOOD and attempt == 0:
-            damping /= 3
+            # The less bending a step needed, the longer the next may be.
+            damping /= 9 if corrections == 0 else 4 if corrections <= 3 else 2
         if accepted:
             state.damping = damping
             return trial
@@ -50,18 +56,22 @@ def dense_step(point: Point, context: Context, system: DenseSystem) -> Point | N
 
 def _corrected(
     point: Point, context: Context, system: DenseSystem, step: Tensor, predicted: float
-) -> Point:
-    """Cancel what the linear model of the residuals missed, while that lowers the loss."""
-    best, bent = point.moved_by(step), step
-    for _ in range(_CORRECTIONS):
-        if ratio(point, best, predicted) >= _GOOD or not best.value < torch.inf:
+) -> tuple[Point, int]:
+    """Cancel what the linear model of the residuals missed. Also returns how often that took."""
+    best = trial = point.moved_by(step)
+    bent, mixer, failures = widen(step), Anderson(_MEMORY), 0
+    for count in range(_MOST_CORRECTIONS):
+        finished = ratio(point, best, predicted) >= _GOOD or failures == _MOST_FAILURES
+        if finished or not trial.value < torch.inf:
+            return best, count
+        if (correction := system.correction(trial, step)) is None:
             break
-        if (correction := system.correction(best, step)) is None:
-            break
-        bent = bent + correction
+        bent = mixer.next(bent, widen(correction))
         if not norm(bent) <= longest_step(point, context):
             break
-        if not (trial := point.moved_by(bent)).value < best.value:
-            break
-        best = trial
-    return best
+        trial = point.moved_by(bent)
+        if trial.value < best.value:
+            best = trial
+        else:
+            failures += 1
+    return best, _MOST_CORRECTIONS

@@ -1,5 +1,7 @@
 """Keep the Kronecker factors fresh enough, at a bounded share of a step's work."""
 
+import torch
+
 from ...curvature.kronecker import Factor, Preconditioner, block_widths, factor_sizes
 from ...curvature.model import Curvature
 from ...objectives.base import Point
@@ -9,11 +11,13 @@ from ..base import Context
 _REFRESH_COST = 14
 
 
-def preconditioner(point: Point, context: Context, model: Curvature) -> Preconditioner:
+def preconditioner(
+    point: Point, context: Context, model: Curvature, dtype: torch.dtype
+) -> Preconditioner:
     state, layout = context.state.gauss_newton.factors, model.layout
     sizes = factor_sizes(layout)
     widths = block_widths(layout, context.options.memory_limit // 2, point.x.itemsize)
-    if (key := repr((layout.layers, widths))) != state.key:
+    if (key := repr((layout.layers, widths, dtype))) != state.key:
         state.key, state.factors, state.ages = key, (), ()
     gradient = model.costs().gradient
     due = [
@@ -21,7 +25,7 @@ def preconditioner(point: Point, context: Context, model: Curvature) -> Precondi
         for side, (size, width) in enumerate(zip(sizes, widths, strict=True))
     ]
     wanted = [width * refresh for width, refresh in zip(widths, due, strict=True)]
-    *sums, diagonal = model.moments(wanted, context.generator(point.x.device))
+    *sums, diagonal = model.moments(wanted, context.generator(point.x.device), dtype)
     moments = [moment for place, moment in enumerate(sums) if place % 3 != 2]
     state.factors = tuple(
         Factor.of(moments[side], size) if due[side] else state.factors[side]

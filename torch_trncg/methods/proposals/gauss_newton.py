@@ -2,16 +2,20 @@
 
 from statistics import fmean
 
+import torch
+
 from ...curvature.model import Curvature, DenseSystem
+from ...linalg.vectors import wide_dtype
 from ...objectives.base import Point
 from ..base import Context
 from .dense_stage import dense_step
 from .krylov_stage import krylov_step
+from .precision import float32_suffices
 
 # CG is slow once it has averaged this many products over this many steps.
-_SLOW_PRODUCTS, _STEPS = 8, 5
-# A dense step is worth this many slow CG steps.
-_WORTH = 20
+_SLOW_PRODUCTS, _STEPS = 4, 5
+# A dense step is worth this many slow CG steps, and always this many products.
+_WORTH, _CHEAP = 20, 8
 
 
 def gauss_newton_step(point: Point, context: Context, *, model: Curvature) -> Point | None:
@@ -35,8 +39,10 @@ def gauss_newton_step(point: Point, context: Context, *, model: Curvature) -> Po
 def _dense_system(point: Point, context: Context, model: Curvature) -> DenseSystem | None:
     state, costs = context.state.gauss_newton, model.costs()
     recent = fmean(state.recent_products) if len(state.recent_products) == _STEPS else 0.0
-    products = _WORTH * recent if recent >= _SLOW_PRODUCTS else _SLOW_PRODUCTS
-    system = model.dense(point.gradient, float("inf") if state.dense else products * costs.product)
+    products = _WORTH * recent if recent >= _SLOW_PRODUCTS else _CHEAP
+    budget = float("inf") if state.dense else products * costs.product
+    dtype = torch.float32 if float32_suffices(point, context, costs) else wide_dtype(point.x.device)
+    system = model.dense(point.gradient, budget, dtype)
     if system is not None:
         point.objective.work += costs.dense / costs.gradient
     return system

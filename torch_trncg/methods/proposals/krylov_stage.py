@@ -1,5 +1,6 @@
 """Stage one: CG on (G + λI)s = -g, preconditioned by Kronecker factors."""
 
+import torch
 from torch import Tensor
 
 from ...curvature.model import Curvature
@@ -12,37 +13,43 @@ from ..region import ratio
 from ..tolerances import visible_decrease
 from .factors import preconditioner
 from .limits import MOST_TRIALS, acceptable, longest_step
+from .precision import float32_suffices
 
-_PROGRESS_TOL, _MOST_PRODUCTS = 0.3, 50
-_GOOD, _POOR = 0.75, 0.25
+# Many short solves, each at a fresh point, beat a few long ones.
+_PROGRESS_TOL, _MOST_ITERATIONS = 0.3, 15
+# Once a solve takes this many iterations, the last steps are worth a product each as directions.
+_HARD, _HINTS = 5, 2
+# The factors are only an estimate of G, so they are damped more than it is.
+_EXTRA_DAMPING = 2
 
 
 def krylov_step(point: Point, context: Context, model: Curvature) -> tuple[Point | None, int]:
-    """Also returns the number of products used."""
-    state, g, objective = context.state.gauss_newton, point.gradient, point.objective
-    costs = model.costs()
+    """Also returns the number of CG iterations."""
+    state, objective, costs = context.state.gauss_newton, point.objective, model.costs()
+    g = point.gradient.float() if float32_suffices(point, context, costs) else point.gradient
 
     def product(vector: Tensor) -> Tensor:
         objective.meter.spend_product()
         objective.work += costs.product / costs.gradient
         return model.product(vector)
 
-    inverse = preconditioner(point, context, model)
+    inverse = preconditioner(point, context, model, g.dtype)
     if state.damping is None:
         unit = g / point.grad_norm
         state.damping = 1e-3 * dot(unit, product(unit))
-    damping = max(state.damping, objective.eps * inverse.scale)
-    if not 0 < damping < float("inf"):
+    state.scale, damping = inverse.scale, max(state.damping, objective.eps * inverse.scale)
+    if not 0 < damping < torch.inf:
         state.damping = None
         return None, 0
     path = KrylovPath(context.options.memory_limit // 4)
-    solution, products = preconditioned_cg(
+    solution, iterations = preconditioned_cg(
         lambda vector: product(vector).add_(vector, alpha=damping),
-        lambda vector: inverse.solve(vector, damping),
+        lambda vector: inverse.solve(vector, _EXTRA_DAMPING * damping),
         g,
         progress_tol=_PROGRESS_TOL,
-        limit=_MOST_PRODUCTS,
+        limit=_MOST_ITERATIONS,
         path=path,
+        hints=[step.to(g.dtype) for step in state.last_steps],
     )
     visible = visible_decrease(point, context, inverse.scale * len(g))
     radius, raised = longest_step(point, context), damping
@@ -53,15 +60,12 @@ def krylov_step(point: Point, context: Context, model: Curvature) -> tuple[Point
         if not predicted > visible:
             break
         trial = point.moved_by(solution.step)
-        rho = ratio(point, trial, predicted)
-        accepted = acceptable(point, trial, rho, context)
-        if rho < _POOR or not accepted:
-            raised *= 2
-        elif rho > _GOOD and attempt == 0:
-            raised /= 3
-        if accepted:
-            state.damping = raised
-            return trial, products
-        radius = context.options.shrink * norm(solution.step)
-    state.damping = raised if predicted > visible else damping / 3
-    return None, products
+        if acceptable(point, trial, rho := ratio(point, trial, predicted), context):
+            # The smooth rule of Nielsen (1999).
+            state.damping = raised * max(1 - (2 * min(rho, 1) - 1) ** 3, 1 if attempt else 1 / 3)
+            steps = (solution.step, *state.last_steps)
+            state.last_steps = steps[:_HINTS] if iterations >= _HARD else ()
+            return trial, iterations
+        raised, radius = 2 * raised, context.options.shrink * norm(solution.step)
+    state.damping, state.last_steps = raised if predicted > visible else damping / 3, ()
+    return None, iterations

@@ -1,0 +1,52 @@
+"""The benchmark's configuration file."""
+
+from dataclasses import dataclass, field
+
+from ..config import ConfigError, require_known, require_positive
+from .optimizers import OPTIMIZERS
+from .workloads import WORKLOADS
+
+
+@dataclass(frozen=True)
+class Workload:
+    seconds: float
+    # Peers for this workload, in place of the common ones and beside them.
+    peers: list[str] = field(default_factory=list)
+    more_peers: list[str] = field(default_factory=list)
+    # Our batch size, and that of a peer which names none. 0 is the workload's own.
+    batch_size: int = 0
+
+    def __post_init__(self) -> None:
+        require_positive(self, "seconds")
+
+
+@dataclass(frozen=True)
+class Settings:
+    output: str
+    seeds: list[int]
+    peers: list[str]
+    workloads: dict[str, Workload]
+    threads: int = 1
+    # Every setting of every peer runs a heat of this share of the time, on the first seed.
+    heat_share: float = 0.25
+    # So many peers, each in its best setting, then run for the whole time. L-BFGS always does.
+    finalists: int = 2
+
+    def __post_init__(self) -> None:
+        require_known("workload", self.workloads, WORKLOADS)
+        require_positive(self, "threads", "heat_share", "finalists")
+        if not self.seeds:
+            raise ConfigError("seeds must hold at least one seed.")
+        for name in self.workloads:
+            if not self.peers_of(name):
+                raise ConfigError(f"peers must name at least one peer for {name}.")
+            require_known("peer", map(family_of, self.peers_of(name)), OPTIMIZERS)
+
+    def peers_of(self, name: str) -> list[str]:
+        workload = self.workloads[name]
+        return [*(workload.peers or self.peers), *workload.more_peers]
+
+
+def family_of(setting: str) -> str:
+    """The name in a setting such as "adam:3e-3@256": Adam at that rate, in batches of 256."""
+    return setting.partition("@")[0].partition(":")[0]
