@@ -36,7 +36,7 @@ def classifier() -> Problem:
     return Problem(model, loss, accuracy(model, (test - mean).flatten(1), test_labels), "accuracy")
 
 
-def minibatch(batch_size: int = 512) -> Problem:
+def minibatch(batch_size: int = 1000) -> Problem:
     layers = mlp(784, 128, 10, dtype=torch.float32, activation=nn.ReLU)
     return _in_batches(nn.Sequential(nn.Flatten(), *layers), batch_size)
 

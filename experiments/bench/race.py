@@ -42,6 +42,10 @@ class Results:
     finals: dict[str, list[Trace]]
     best_peer: str
 
+    @property
+    def ranking(self) -> list[str]:
+        return _ranking(self.heats)
+
 
 @dataclass(frozen=True)
 class Race:
@@ -62,12 +66,12 @@ class Race:
     def peer_finals(self) -> tuple[dict[str, list[Trace]], str]:
         peers, heats = self.settings.peers_of(self.workload), self.heats()
         leaders: dict[str, str] = {}
-        for peer in sorted(heats, key=lambda peer: _rank(heats[peer])) or peers:
+        for peer in _ranking(heats) or peers:
             leaders.setdefault(family_of(peer), peer)
         always = [LBFGS] if LBFGS in peers else []
         finalists = [*always, *list(leaders.values())[: self.settings.finalists]]
         finals = {peer: [self._run(peer, self.settings.seeds[0])] for peer in finalists}
-        best = min(finals, key=lambda peer: _rank(finals[peer][0]))
+        best = _ranking({peer: traces[0] for peer, traces in finals.items()})[0]
         return finals | {peer: self._on_every_seed(peer) for peer in (*always, best)}, best
 
     def _on_every_seed(self, setting: str) -> list[Trace]:
@@ -85,5 +89,6 @@ class Race:
         return trace
 
 
-def _rank(trace: Trace) -> float:
-    return math.inf if math.isnan(trace.final_loss) else trace.final_loss
+def _ranking(traces: dict[str, Trace]) -> list[str]:
+    """By final loss, with any that ended in NaN last."""
+    return sorted(traces, key=lambda k: (math.isnan(traces[k].final_loss), traces[k].final_loss))

@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from . import images, physics, regression
+from . import images, physics, regression, unseen
 from .problem import Problem
 
 WORKLOADS: dict[str, Callable[..., Problem]] = {
@@ -23,6 +23,9 @@ WORKLOADS: dict[str, Callable[..., Problem]] = {
     "noisy": regression.noisy,
     "minibatch": images.minibatch,
     "convnet": images.convnet,
+    "pendulum": unseen.pendulum,
+    "operator": unseen.operator,
+    "counts": unseen.counts,
 }
 
 

@@ -12,6 +12,7 @@ from ..linalg.vectors import agree, probe_like
 from ..linalg.workspace import Workspace
 from .dense_systems import KernelSystem, NormalSystem
 from .graph import Edge
+from .head_search import CROSS_ENTROPIES
 from .jacobian import PANEL_ENTRIES, FactoredJacobian, hadamard_cost
 from .layout import Layout
 from .linearization import Linearization
@@ -54,6 +55,10 @@ class GaussNewton:
     _casts: dict[torch.dtype, FactoredJacobian] = field(default_factory=dict)
     # J·step for the last step that was corrected.
     _pushed: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def classifies(self) -> bool:
+        return any(head.site.kind in CROSS_ENTROPIES for head in self.linear.heads)
 
     def product(self, vector: Tensor) -> Tensor:
         if self._cheap_jacobian:

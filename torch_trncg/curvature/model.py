@@ -50,6 +50,10 @@ class Curvature(Protocol):
     # Whether every term of the loss has a head.
     complete: bool
 
+    @property
+    def classifies(self) -> bool:
+        """Whether some head is a cross-entropy."""
+
     def product(self, vector: Tensor) -> Tensor:
         """G·vector in the vector's dtype, which may be narrower than the point's."""
 

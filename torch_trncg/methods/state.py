@@ -36,8 +36,6 @@ class FactorState:
     key: str = ""
     factors: tuple[Factor, ...] = ()
     ages: tuple[int, ...] = ()
-    # Running averages, kept only while the data changes at every step.
-    moments: tuple[Tensor, ...] = ()
 
 
 @dataclass
@@ -78,6 +76,34 @@ class RivalryState:
 
 
 @dataclass
+class AnnealingState:
+    """The share of each step that is taken, and sums over the present window of batches."""
+
+    fraction: float = 1.0
+    count: int = 0
+    total: float = 0.0
+    squares: float = 0.0
+    opposition: float = 0.0
+    last_mean: float | None = None
+    last_step: Tensor | None = None
+
+
+@dataclass
+class AveragedState:
+    """Running averages over batches, for the layout that `key` describes."""
+
+    steps: int = 0
+    # The multiple of the preconditioned gradient that has lately been best on its own batch.
+    best_length: float = 1.0
+    key: str = ""
+    moments: tuple[Tensor, ...] = ()
+    factors: tuple[Factor, ...] = ()
+    samples: int = 0
+    sampled_at: int = 0
+    inverted_at: int = 0
+
+
+@dataclass
 class MethodState:
     start_norm: float | None = None
     draws: int = 0
@@ -91,3 +117,5 @@ class MethodState:
     secant: SecantState = field(default_factory=SecantState)
     newton_region: RegionState = field(default_factory=RegionState)
     rivalry: RivalryState = field(default_factory=RivalryState)
+    annealing: AnnealingState = field(default_factory=AnnealingState)
+    averaged: AveragedState = field(default_factory=AveragedState)

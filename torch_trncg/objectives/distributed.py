@@ -95,7 +95,11 @@ class DistributedPoint(Point):
     def curvature(self) -> Curvature | str:
         ranks = self.objective.ranks
         model = ranks.together(self.local.curvature)
-        described = model if isinstance(model, str) else repr((model.layout, model.complete))
+        described = (
+            model
+            if isinstance(model, str)
+            else repr((model.layout, model.complete, model.classifies))
+        )
         digest = zlib.crc32(described.encode())
         if not ranks.all_equal(digest >> 16, digest & 0xFFFF):
             return "The ranks' losses do not have the same heads and layers."
@@ -126,6 +130,7 @@ class DistributedCurvature(SummedCurvature):
     def __init__(self, local: Curvature, ranks: Ranks, like: Tensor) -> None:
         self._local, self._ranks, self._like = local, ranks, like
         self.layout, self.complete = local.layout, local.complete
+        self.classifies = local.classifies
         self._costs: Costs | None = None
 
     def costs(self) -> Costs:

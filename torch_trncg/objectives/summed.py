@@ -16,6 +16,7 @@ class SummedCurvature(ABC):
 
     layout: Layout
     complete: bool
+    classifies: bool
 
     def dense(self, gradient: Tensor, budget: float, dtype: torch.dtype) -> DenseSystem | None:
         if not self.costs().normal < budget:

@@ -9,6 +9,7 @@ from .exact import exact_newton_step, newton_cg_step
 from .gauss_newton import gauss_newton_step
 from .rivalry import Proposal, Rivalry
 from .secant import secant_step
+from .streaming import streaming_step
 
 # Up to this size the whole Hessian costs less than learning it from gradients would.
 _FEW_PARAMETERS = 30
@@ -31,7 +32,10 @@ def propose(point: Point, context: Context) -> Point | None:
     else:
         favourite, rival = partial(gauss_newton_step, model=model), general
         note = OUTRUN if state.rivalry.swapped else ""
-    if rival is None or context.streaming:
+    if context.streaming:
+        state.curvature_note = note
+        return streaming_step(point, context, model, general)
+    if rival is None:
         state.curvature_note = note
         return favourite(point, context)
 

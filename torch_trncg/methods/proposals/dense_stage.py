@@ -6,20 +6,36 @@ The correction is an iterated form of the geodesic acceleration of Transtrum and
 import torch
 from torch import Tensor
 
-from ...curvature.model import DenseSystem
+from ...curvature.model import Curvature, DenseSystem
 from ...linalg.anderson import Anderson
-from ...linalg.vectors import dot, norm, widen
+from ...linalg.vectors import dot, norm, wide_dtype, widen
 from ...objectives.base import Point
 from ..base import Context
 from ..region import ratio
 from ..tolerances import visible_decrease
 from .limits import MOST_TRIALS, acceptable, longest_step
+from .precision import float32_suffices
 
 _MOST_CORRECTIONS, _MOST_FAILURES, _MEMORY = 10, 2, 5
 _GOOD, _POOR = 0.75, 0.25
 
 
-def dense_step(point: Point, context: Context, system: DenseSystem) -> Point | None:
+def dense_system(
+    point: Point, context: Context, model: Curvature, products: float
+) -> DenseSystem | None:
+    """None if it would cost more than this many products, or pass the memory limit."""
+    costs = model.costs()
+    dtype = torch.float32 if float32_suffices(point, context, costs) else wide_dtype(point.x.device)
+    system = model.dense(point.gradient, products * costs.product, dtype)
+    if system is not None:
+        point.objective.work += costs.dense / costs.gradient
+    return system
+
+
+def dense_step(
+    point: Point, context: Context, system: DenseSystem, fraction: float
+) -> Point | None:
+    context.state.curvature = "gauss-newton (dense)"
     state, g = context.state.gauss_newton, widen(point.gradient)
     state.scale = system.scale
     visible = visible_decrease(point, context, system.scale * len(g))
@@ -36,7 +52,9 @@ def dense_step(point: Point, context: Context, system: DenseSystem) -> Point | N
         if (excess := norm(step) / longest_step(point, context)) > 1:
             damping *= 2 * excess
             continue
-        predicted = 0.5 * (damping * dot(step, step) - dot(g, widen(step)))
+        slope = dot(g, widen(step))
+        curvature = -slope - damping * dot(step, step)
+        step, predicted = fraction * step, -fraction * (slope + fraction * curvature / 2)
         if not predicted > visible:
             break
         trial, corrections = _corrected(point, context, system, step, predicted)

@@ -1,16 +1,14 @@
 """The Gauss-Newton proposal: preconditioned CG while that is quick, and then a dense solve."""
 
+import math
 from statistics import fmean
 
-import torch
-
-from ...curvature.model import Curvature, DenseSystem
-from ...linalg.vectors import wide_dtype
+from ...curvature.model import Curvature
 from ...objectives.base import Point
 from ..base import Context
-from .dense_stage import dense_step
+from ..state import GaussNewtonState
+from .dense_stage import dense_step, dense_system
 from .krylov_stage import krylov_step
-from .precision import float32_suffices
 
 # CG is slow once it has averaged this many products over this many steps.
 _SLOW_PRODUCTS, _STEPS = 4, 5
@@ -18,31 +16,29 @@ _SLOW_PRODUCTS, _STEPS = 4, 5
 _WORTH, _CHEAP = 20, 8
 
 
-def gauss_newton_step(point: Point, context: Context, *, model: Curvature) -> Point | None:
+def gauss_newton_step(
+    point: Point, context: Context, *, model: Curvature, fraction: float = 1.0
+) -> Point | None:
+    """Only this fraction of the solution is tried."""
     state = context.state.gauss_newton
-    system = _dense_system(point, context, model)
+    system = dense_system(point, context, model, _dense_budget(state))
     state.dense = system is not None
     if system is not None:
-        context.state.curvature = "gauss-newton (dense)"
-        return dense_step(point, context, system)
+        return dense_step(point, context, system, fraction)
     context.state.curvature = "gauss-newton (kronecker)"
     if model.layout.loose_size > model.layout.size / 10:
         context.state.curvature_note = (
             f"{model.layout.loose_size:,} of {model.layout.size:,} parameters are outside the "
             "layers that the optimizer can read, and have only a diagonal preconditioner."
         )
-    trial, products = krylov_step(point, context, model)
+    trial, products = krylov_step(point, context, model, fraction)
     state.recent_products = (*state.recent_products, products)[-_STEPS:]
     return trial
 
 
-def _dense_system(point: Point, context: Context, model: Curvature) -> DenseSystem | None:
-    state, costs = context.state.gauss_newton, model.costs()
+def _dense_budget(state: GaussNewtonState) -> float:
+    """In products."""
+    if state.dense:
+        return math.inf
     recent = fmean(state.recent_products) if len(state.recent_products) == _STEPS else 0.0
-    products = _WORTH * recent if recent >= _SLOW_PRODUCTS else _CHEAP
-    budget = float("inf") if state.dense else products * costs.product
-    dtype = torch.float32 if float32_suffices(point, context, costs) else wide_dtype(point.x.device)
-    system = model.dense(point.gradient, budget, dtype)
-    if system is not None:
-        point.objective.work += costs.dense / costs.gradient
-    return system
+    return _WORTH * recent if recent >= _SLOW_PRODUCTS else _CHEAP

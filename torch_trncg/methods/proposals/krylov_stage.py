@@ -23,7 +23,9 @@ _HARD, _HINTS = 5, 2
 _EXTRA_DAMPING = 2
 
 
-def krylov_step(point: Point, context: Context, model: Curvature) -> tuple[Point | None, int]:
+def krylov_step(
+    point: Point, context: Context, model: Curvature, fraction: float
+) -> tuple[Point | None, int]:
     """Also returns the number of CG iterations."""
     state, objective, costs = context.state.gauss_newton, point.objective, model.costs()
     g = point.gradient.float() if float32_suffices(point, context, costs) else point.gradient
@@ -52,6 +54,9 @@ def krylov_step(point: Point, context: Context, model: Curvature) -> tuple[Point
         hints=[step.to(g.dtype) for step in state.last_steps],
     )
     visible = visible_decrease(point, context, inverse.scale * len(g))
+    if fraction < 1:
+        # The path is no guide to a step that is short by choice.
+        solution, path = solution.scaled(fraction, g), KrylovPath(0)
     radius, raised = longest_step(point, context), damping
     for attempt in range(MOST_TRIALS):
         if norm(solution.step) > radius:

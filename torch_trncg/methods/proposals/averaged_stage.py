@@ -1,0 +1,87 @@
+"""For a classifier in batches: one preconditioned step, from running averages of the factors.
+
+A batch of labels says too little about G to solve with, and a cheap step sees more batches.
+"""
+
+import math
+
+from ...curvature.kronecker import Factor, Preconditioner, block_widths, factor_sizes
+from ...curvature.model import Curvature
+from ...linalg.vectors import dot, norm
+from ...objectives.base import Point
+from ..base import Context
+from ..region import ratio
+from ..tolerances import visible_decrease
+from .limits import MOST_TRIALS, acceptable, longest_step
+
+# λ over the mean of G's diagonal. Less fits the training set sooner, and the rest worse.
+_DAMPING = 3.0
+# After about this many steps, the share of the best length that is taken falls as 1/√steps.
+_SETTLING_STEPS = 100
+# The most steps between samples of the moments, and between eigendecompositions of wide factors.
+_SAMPLE_EVERY, _INVERT_EVERY, _WIDE = 10, 50, 200
+# The weight of the newest sample in a running average.
+_NEWEST = 0.1
+
+
+def averaged_step(point: Point, context: Context, model: Curvature) -> Point | None:
+    state, g = context.state.averaged, point.gradient
+    context.state.curvature = "gauss-newton (averaged)"
+    inverse = _preconditioner(point, context, model)
+    steps, state.steps = state.steps, state.steps + 1
+    if not 0 < inverse.scale < math.inf:
+        state.key = ""
+        return None
+    direction = -inverse.solve(g, _DAMPING * inverse.scale)
+    if not (slope := dot(g, direction)) < 0:
+        return None
+    fraction = (1 + steps / _SETTLING_STEPS) ** -0.5
+    length = min(fraction * state.best_length, longest_step(point, context) / norm(direction))
+    visible = visible_decrease(point, context, inverse.scale * len(g))
+    for attempt in range(MOST_TRIALS):
+        if not (predicted := -slope * length / 2) > visible:
+            # A length that has become too short to show must be able to recover.
+            state.best_length = min(2 * state.best_length, max(state.best_length, 1.0))
+            break
+        trial = point.moved_by(length * direction)
+        best = _least_of_parabola(slope, length, trial.value - point.value)
+        if attempt == 0:
+            change = min(max(best / state.best_length, 0.1), 4.0)
+            state.best_length *= change ** max(_NEWEST, 1 / (1 + steps))
+        if acceptable(point, trial, ratio(point, trial, predicted), context):
+            return trial
+        length = max(min(fraction * best, length / 2), length / 10)
+    return None
+
+
+def _least_of_parabola(slope: float, length: float, change: float) -> float:
+    rise = change - slope * length
+    if rise <= 0:
+        return math.inf
+    return -slope * length * length / (2 * rise) if rise < math.inf else 0.0
+
+
+def _preconditioner(point: Point, context: Context, model: Curvature) -> Preconditioner:
+    """The factors change fastest at the start, so the gaps between refreshes grow from nothing."""
+    state, layout, steps = context.state.averaged, model.layout, context.state.averaged.steps
+    widths = block_widths(layout, context.options.memory_limit // 2, point.x.itemsize)
+    if (key := repr((layout.layers, widths))) != state.key:
+        state.key, state.moments, state.factors, state.samples = key, (), (), 0
+    if not state.samples or steps - state.sampled_at >= min(_SAMPLE_EVERY, steps / 4):
+        fresh = model.moments(widths, context.generator(point.x.device), point.x.dtype)
+        weight = max(_NEWEST, 2 / (state.samples + 2))
+        pairs = zip(state.moments or fresh, fresh, strict=True)
+        state.moments = tuple(old.lerp(new, weight) for old, new in pairs)
+        if wide_too := not state.samples or steps - state.inverted_at >= min(
+            _INVERT_EVERY, steps / 2
+        ):
+            state.inverted_at = steps
+        state.samples, state.sampled_at = state.samples + 1, steps
+        sides = [moment for place, moment in enumerate(state.moments[:-1]) if place % 3 != 2]
+        state.factors = tuple(
+            Factor.of(sides[side], size)
+            if wide_too or widths[side] < _WIDE
+            else state.factors[side]
+            for side, size in enumerate(factor_sizes(layout))
+        )
+    return Preconditioner(layout, state.factors, state.moments[2:-1:3], state.moments[-1])
