@@ -37,12 +37,15 @@ def classifier() -> Problem:
 
 
 def minibatch(batch_size: int = 1000) -> Problem:
-    layers = mlp(784, 128, 10, dtype=torch.float32, activation=nn.ReLU)
-    return _in_batches(nn.Sequential(nn.Flatten(), *layers), batch_size)
+    return _in_batches(small_mlp(), batch_size)
 
 
 def convnet(batch_size: int = 256) -> Problem:
     return _in_batches(small_convnet(), batch_size)
+
+
+def small_mlp() -> nn.Module:
+    return nn.Sequential(nn.Flatten(), *mlp(784, 128, 10, dtype=torch.float32, activation=nn.ReLU))
 
 
 def small_convnet() -> nn.Module:

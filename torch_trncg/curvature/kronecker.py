@@ -86,8 +86,21 @@ class Preconditioner:
             + diagonal[layer.weight]
             for number, (layer, trace) in enumerate(zip(layout.layers, traces, strict=True))
         ]
+        self._traces = traces
         # The mean of G's diagonal.
         self.scale = float(sum(traces, diagonal.sum())) / layout.size
+
+    @property
+    def typical_scale(self) -> float:
+        """The mean diagonal in the median parameter's layer, which no small, stiff layer sways."""
+        layers = zip(self._layout.layers, self._traces, strict=True)
+        scales = sorted((float(trace) / layer.size, layer.size) for layer, trace in layers)
+        remaining = sum(size for _, size in scales) / 2
+        for scale, size in scales:
+            remaining -= size
+            if remaining <= 0 < scale:
+                return scale
+        return self.scale
 
     def solve(self, vector: Tensor, damping: float) -> Tensor:
         covered = sum(layer.size for layer in self._layout.layers) == len(vector)

@@ -14,8 +14,8 @@ from ..region import ratio
 from ..tolerances import visible_decrease
 from .limits import MOST_TRIALS, acceptable, longest_step
 
-# λ over the mean of G's diagonal. Less fits the training set sooner, and the rest worse.
-_DAMPING = 3.0
+# λ over G's typical diagonal. Less fits the training set sooner, and the rest worse.
+_DAMPING = 5.0
 # After about this many steps, the share of the best length that is taken falls as 1/√steps.
 _SETTLING_STEPS = 100
 # The most steps between samples of the moments, and between eigendecompositions of wide factors.
@@ -32,7 +32,7 @@ def averaged_step(point: Point, context: Context, model: Curvature) -> Point | N
     if not 0 < inverse.scale < math.inf:
         state.key = ""
         return None
-    direction = -inverse.solve(g, _DAMPING * inverse.scale)
+    direction = -inverse.solve(g, _DAMPING * inverse.typical_scale)
     if not (slope := dot(g, direction)) < 0:
         return None
     fraction = (1 + steps / _SETTLING_STEPS) ** -0.5

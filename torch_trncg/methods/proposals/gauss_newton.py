@@ -6,7 +6,6 @@ from statistics import fmean
 from ...curvature.model import Curvature
 from ...objectives.base import Point
 from ..base import Context
-from ..state import GaussNewtonState
 from .dense_stage import dense_step, dense_system
 from .krylov_stage import krylov_step
 
@@ -14,6 +13,8 @@ from .krylov_stage import krylov_step
 _SLOW_PRODUCTS, _STEPS = 4, 5
 # A dense step is worth this many slow CG steps, and always this many products.
 _WORTH, _CHEAP = 20, 8
+# An exact solve on one batch is worth less, and early on it can build steep fronts between points.
+_WORTH_ON_A_BATCH = 2
 
 
 def gauss_newton_step(
@@ -21,7 +22,7 @@ def gauss_newton_step(
 ) -> Point | None:
     """Only this fraction of the solution is tried."""
     state = context.state.gauss_newton
-    system = dense_system(point, context, model, _dense_budget(state))
+    system = dense_system(point, context, model, _dense_budget(context))
     state.dense = system is not None
     if system is not None:
         return dense_step(point, context, system, fraction)
@@ -36,9 +37,10 @@ def gauss_newton_step(
     return trial
 
 
-def _dense_budget(state: GaussNewtonState) -> float:
+def _dense_budget(context: Context) -> float:
     """In products."""
+    state, worth = context.state.gauss_newton, _WORTH_ON_A_BATCH if context.streaming else _WORTH
     if state.dense:
         return math.inf
     recent = fmean(state.recent_products) if len(state.recent_products) == _STEPS else 0.0
-    return _WORTH * recent if recent >= _SLOW_PRODUCTS else _CHEAP
+    return max(worth * recent, _CHEAP) if recent >= _SLOW_PRODUCTS else _CHEAP

@@ -1,0 +1,55 @@
+"""What a step and a product cost in time and memory, and the race inside DeepXDE."""
+
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+
+import torch
+from tqdm import tqdm
+
+from ..config import from_command_line, require_known
+from ..store import Store, markdown_table
+from . import overhead, scaling, trainers
+
+# Each gives one row of a table, for one of its cases.
+PROBES: dict[str, Callable[[str], dict[str, str]]] = {
+    "share": overhead.share_of_a_step,
+    "product": overhead.product_against_bare,
+    "scaling": scaling.stage_one,
+    "chunked": scaling.chunked_step,
+    "resnet": scaling.resnet_step,
+    "deepxde": trainers.deepxde_poisson,
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    output: str
+    cases: dict[str, list[str]]
+
+    def __post_init__(self) -> None:
+        require_known("probe", self.cases, PROBES)
+
+
+def measure(probe: str, case: str) -> dict[str, str]:
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    return PROBES[probe](case)
+
+
+def main() -> None:
+    settings = from_command_line(Settings, "configs/costs.toml", __doc__)
+    store, context = Store(settings.output), multiprocessing.get_context("spawn")
+    wanted = [(probe, case) for probe, cases in settings.cases.items() for case in cases]
+    # One at a time, and each in a new process, so that its peak memory is its own.
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        for key in tqdm([key for key in wanted if store.get(*key) is None], unit="case"):
+            store.put(pool.submit(measure, *key).result(), *key)
+    for probe, cases in settings.cases.items():
+        if rows := [{probe: case, **store.get(probe, case)} for case in cases]:
+            print(markdown_table([*rows[0]], [[*row.values()] for row in rows]), end="\n\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""How time and memory grow with the model and with the data."""
+
+import time
+
+import torch
+from torch.nn.functional import cross_entropy, mse_loss
+
+from torch_trncg import TRNCG, chunked
+from torch_trncg.methods.base import Context
+from torch_trncg.methods.proposals.factors import preconditioner
+from torch_trncg.methods.state import MethodState
+from torch_trncg.options import Options
+
+from .meters import best_seconds, current_point, peak_megabytes
+from .physics import SQUARE
+from .problem import mlp, uniform
+from .regression import surface
+
+
+def stage_one(case: str) -> dict[str, str]:
+    """One preconditioned product beside one gradient. A case is "width x samples"."""
+    width, samples = map(int, case.split("x"))
+    model = mlp(20, width, width, 10, dtype=torch.float32)
+    x, y = torch.randn(samples, 20), torch.randint(10, (samples,))
+
+    def gradient() -> object:
+        with torch.enable_grad():
+            return torch.autograd.grad(cross_entropy(model(x), y), list(model.parameters()))
+
+    with current_point(model, lambda: cross_entropy(model(x), y)) as point:
+        curvature, g = point.curvature(), point.gradient
+        inverse = preconditioner(point, Context(Options(), MethodState()), curvature, g.dtype)
+
+        def product() -> object:
+            return curvature.product(inverse.solve(g, 1e-3))
+
+        times = best_seconds(gradient, product, repeats=5)
+        peaks = peak_megabytes(gradient), peak_megabytes(product)
+    return {
+        "parameters": f"{len(g):,}",
+        "gradient, ms": f"{1e3 * times[0]:.1f}",
+        "product, ms": f"{1e3 * times[1]:.1f}",
+        "gradient, MB": f"{peaks[0]:.0f}",
+        "product, MB": f"{peaks[1]:.0f}",
+    }
+
+
+def chunked_step(case: str) -> dict[str, str]:
+    """A case is a number of batches, each of 5,000 points."""
+    x = uniform(int(case) * 5000, *SQUARE)
+    batches = list(zip(x.split(5000), surface(x).split(5000), strict=True))
+
+    def train(steps: int) -> float:
+        torch.manual_seed(0)
+        model = mlp(2, 32, 32, 1)
+        closure = chunked(lambda batch: mse_loss(model(batch[0]), batch[1]), batches)
+        began = time.perf_counter()
+        report = TRNCG(model.parameters()).run(closure, max_iter=steps, progress=False)
+        return (time.perf_counter() - began) / report.iterations
+
+    train(1)
+    seconds = train(5)
+    return {"s a step": f"{seconds:.2f}", "peak, MB": f"{peak_megabytes(lambda: train(5)):.0f}"}
+
+
+def resnet_step(case: str) -> dict[str, str]:
+    """All of ResNet-18. A case is "images x pixels a side"."""
+    from torchvision.models import resnet18
+
+    count, side = map(int, case.split("x"))
+    model, x, y = resnet18(), torch.randn(count, 3, side, side), torch.randint(1000, (count,))
+    optimizer, times = TRNCG(model.parameters()), []
+
+    def two_steps() -> None:
+        for _ in range(2):
+            times.extend(best_seconds(step, repeats=1))
+
+    def step() -> None:
+        optimizer.step(lambda: cross_entropy(model(x), y))
+
+    peak = peak_megabytes(two_steps)
+    return {
+        "first step, s": f"{times[0]:.0f}",
+        "second, s": f"{times[1]:.0f}",
+        "peak, MB": f"{peak:,.0f}",
+        "curvature": optimizer.report.curvature,
+    }

@@ -1,0 +1,1 @@
+"""Training scripts to copy from. Each takes a TOML file from configs/."""

@@ -1,0 +1,138 @@
+"""Config files, and the parts of the experiments on which the published figures rest."""
+
+import codecs
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
+
+from experiments import demo, theory
+from experiments.bench import costs, physics, race, settings, summary
+from experiments.bench.clock import Trace
+from experiments.bench.problem import derivative
+from experiments.config import ConfigError, load
+from experiments.examples import data_parallel, fashion, resnet_head
+from experiments.study import solvers
+from experiments.study.cutest import Function
+from experiments.study.settings import Settings as StudySettings
+from experiments.study.summary import profile
+
+CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.toml"))
+KINDS = {
+    "bench": settings.Settings,
+    "costs": costs.Settings,
+    "data": data_parallel.Settings,
+    "demo": demo.Settings,
+    "fashion": fashion.Settings,
+    "resnet": resnet_head.Settings,
+    "study": StudySettings,
+    "theory": theory.Settings,
+}
+ENCODINGS = {
+    "byte-order mark": lambda text: codecs.BOM_UTF8 + text.encode(),
+    "windows": lambda text: text.replace("\n", "\r\n").encode(),
+    "utf-16": lambda text: text.encode("utf-16"),
+}
+GOOD = 'output = "x"\nseeds = [0]\npeers = ["lbfgs"]\n[workloads]\nfit = { seconds = 1 }\n'
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
+def test_each_config_reads_the_same_however_it_was_saved(path, encoding, tmp_path):
+    kind, other = KINDS[path.stem.split("-")[0]], tmp_path / "other.toml"
+    other.write_bytes(ENCODINGS[encoding](path.read_text(encoding="utf-8")))
+    assert load(other, kind) == load(path, kind)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("seeds", "seed", "unknown key 'seed'. Did you mean 'seeds'"),
+        ("seconds", "secs", "unknown key 'workloads.fit.secs'"),
+        ("[0]", '["0"]', r"seeds\[0\] must be of type int"),
+        ("= 1 }", "= true }", "workloads.fit.seconds must be of type float"),
+        ("= 1 }", "= 0 }", "seconds must be positive"),
+        ('output = "x"', "", "'output' is missing"),
+        ("fit", "fot", "unknown workload 'fot'"),
+        ("lbfgs", "lbfg", "unknown peer 'lbfg'"),
+        ("[0]", "[0", "line 3"),
+    ],
+)
+def test_a_mistake_is_named_with_its_file(old, new, message, tmp_path):
+    path = tmp_path / "mine.toml"
+    path.write_text(GOOD.replace(old, new))
+    with pytest.raises(ConfigError, match=f"mine.toml: .*{message}"):
+        load(path, settings.Settings)
+
+
+def test_the_speed_up_compares_times_to_the_peers_final_loss():
+    peer, ours = Trace([0, 8, 10], [5, 1, 1]), Trace([0, 1, 2, 10], [5, 2, 0.9, 0.1])
+    assert ours.speed_up_over(peer) == 4
+    assert peer.speed_up_over(ours) == 0
+
+
+def test_the_benchmark_picks_the_best_peer_and_resumes(tmp_path, monkeypatch):
+    calls, losses = (
+        [],
+        {"adam:1": math.nan, "adam:2": 0.1, "adam:3": 0.2, "lbfgs": 1, "trncg": 0.01},
+    )
+
+    def timed_run(workload, setting, seed, seconds, threads, batch_size):
+        calls.append((setting, seed, seconds))
+        return Trace([0, seconds], [2, losses[setting]], [1, 0.5], "error")
+
+    monkeypatch.setattr(race, "timed_run", timed_run)
+    config = settings.Settings(str(tmp_path), [0, 1], [*losses][:4], {"fit": settings.Workload(4)})
+    results = race.Race(config, "fit").results()
+    assert results.best_peer == "adam:2"
+    assert {call[0] for call in calls if call[1:] == (1, 4)} == {"trncg", "adam:2", "lbfgs"}
+    calls.clear()
+    assert "| adam:2 | 0.1 " in summary.summarise(
+        config, {"fit": race.Race(config, "fit").results()}
+    )
+    assert not calls
+    assert (tmp_path / "races-1.png").stat().st_size
+
+
+def test_cole_hopf_solves_burgers_equation():
+    points = (torch.rand(50, 2) * 0.7 + 0.2).requires_grad_()
+    u = physics.cole_hopf(points, viscosity := 0.01 / math.pi)
+    u_x, u_t = derivative(u, points).unbind(1)
+    assert (u_t + u * u_x - viscosity * derivative(u_x, points)[:, 0]).abs().max() < 1e-8
+
+
+def test_a_profile_by_hand():
+    costs = np.array([[1, 4, np.inf, np.inf], [2, 1, 5, np.inf]])
+    assert profile(costs, np.array([1, 2, 4])).tolist() == [[0.25, 0.25, 0.5], [0.5, 0.75, 0.75]]
+
+
+@pytest.mark.parametrize("solver", solvers.SOLVERS)
+def test_the_study_judges_a_point_itself(solver):
+    f = Function(np.array([-1.2, 1.0]), rosen, rosen_der, rosen_hess_prod, rosen_hess)
+    assert solvers.run(solver, f, [1e-5, 1e-3], 60, 1000, 10_000)["solved"]
+    cut_short = solvers.run(solver, f, [1e-5, 1e-3], 60, 3, 10_000)
+    assert not cut_short["solved"]
+
+
+def test_the_study_does_not_take_scipys_word_at_a_saddle():
+    signs = np.array([1.0, -1.0])
+    derivatives = lambda x: signs * x, lambda x, v: signs * v, lambda x: np.diag(signs)
+    f = Function(np.zeros(2), lambda x: signs @ x**2 / 2, *derivatives)
+    run = solvers.run("trust-ncg", f, [1e-5, 1e-3], 60, 100, 100)
+    assert (run["ending"], run["solved"]) == ("success", False)
+
+
+def test_the_wells_derivatives_match_differences():
+    f, (x, v) = theory.Wells(6, 0), np.random.default_rng(0).standard_normal((2, 6))
+    ahead, behind = x + 1e-6 * v, x - 1e-6 * v
+    assert (f.value(ahead) - f.value(behind)) / 2e-6 == pytest.approx(f.gradient(x) @ v)
+    assert (f.gradient(ahead) - f.gradient(behind)) / 2e-6 == pytest.approx(f.product(x, v), 1e-5)
+
+
+def test_the_demo_leaves_its_saddle():
+    text = demo.saddle()
+    assert "L-BFGS it is 0.5" in text
+    assert float(text.split("  loss")[1].split()[0]) < 1e-6

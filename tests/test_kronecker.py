@@ -1,0 +1,59 @@
+"""The Kronecker preconditioner, where it is exact, against the dense Gauss-Newton matrix."""
+
+import pytest
+import torch
+from helpers import current_point, dense_jacobian, relative_error
+from torch import nn
+
+from torch_trncg.curvature.kronecker import Factor, Preconditioner, block_widths, factor_sizes
+
+# With one output channel, a squared loss makes the output factor a number and the product exact.
+LAYERS = {
+    "linear": lambda: (nn.Linear(5, 1), torch.randn(30, 5)),
+    "linear on sequences": lambda: (nn.Linear(5, 1), torch.randn(4, 3, 6, 5)),
+    "conv1d": lambda: (nn.Conv1d(2, 1, 3, padding=1, dilation=2), torch.randn(5, 2, 9)),
+    "conv2d": lambda: (nn.Conv2d(2, 1, (2, 3), stride=2, padding=1), torch.randn(5, 2, 6, 7)),
+    "embedding": lambda: (nn.Embedding(6, 1), torch.randint(5, (7, 4))),
+}
+
+
+def preconditioner(layer, x, memory_limit=2**30):
+    with current_point(lambda: layer(x).square().sum() / 2, layer.parameters()) as point:
+        model = point.curvature()
+        widths = block_widths(model.layout, memory_limit, 8)
+        *sums, diagonal = model.moments(widths, torch.Generator().manual_seed(0), torch.float64)
+    sides = zip(
+        [m for i, m in enumerate(sums) if i % 3 != 2], factor_sizes(model.layout), strict=True
+    )
+    return Preconditioner(model.layout, [Factor.of(*side) for side in sides], sums[2::3], diagonal)
+
+
+def gauss_newton(layer, x):
+    jacobian = dense_jacobian(layer(x), layer.parameters())
+    return jacobian.T @ jacobian
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_it_inverts_the_damped_matrix(name):
+    layer, x = LAYERS[name]()
+    matrix, inverse = gauss_newton(layer, x), preconditioner(layer, x)
+    v = torch.randn(len(matrix))
+    assert relative_error(inverse.solve(matrix @ v + 0.1 * v, 0.1), v) < 1e-8
+    assert inverse.scale == pytest.approx(matrix.diagonal().mean().item())
+
+
+@pytest.mark.parametrize(("memory_limit", "width"), [(1, 1), (6 * 8 * (12 * 4 + 1), 4)])
+def test_a_factor_too_large_for_the_limit_is_blocked_or_diagonal(memory_limit, width):
+    layer, x = nn.Linear(11, 1), torch.randn(30, 11)
+    blocks = torch.block_diag(*[torch.ones(width, width)] * (12 // width))
+    matrix, v = gauss_newton(layer, x) * blocks, torch.randn(12)
+    found = preconditioner(layer, x, memory_limit).solve(matrix @ v + 0.1 * v, 0.1)
+    assert relative_error(found, v) < 1e-8
+
+
+@pytest.mark.parametrize("layer", [nn.LayerNorm, nn.BatchNorm1d, lambda n: nn.GroupNorm(2, n)])
+def test_a_normalisation_layer_gets_its_diagonal(layer):
+    layer, x = layer(4), torch.randn(50, 4)
+    diagonal = gauss_newton(layer, x).diagonal()
+    found = preconditioner(layer, x).solve(diagonal, 1e-9)
+    assert found == pytest.approx(torch.ones(8), rel=1e-6)
