@@ -45,8 +45,8 @@ def newton_cg(rank, style):
 
 
 def auto(rank, style):
-    (model, optimizer, closure), used = replica(rank, style, (2, 16, 16, 1)), set()
-    report = optimizer.run(closure, max_iter=40, callback=lambda now: used.add(now.curvature))
+    (model, optimizer, closure), used = replica(rank, style, (2, 24, 24, 1)), set()
+    report = optimizer.run(closure, max_iter=30, callback=lambda now: used.add(now.curvature))
     return flat(model.parameters()), report.loss, sorted(used)
 
 

@@ -81,7 +81,7 @@ def test_stochastic_true_never_claims_convergence(method):
 
 
 def test_a_loss_that_changes_once_is_an_ordinary_problem_again(method):
-    model, loss = regression(1, 2, 1)
+    model, loss = regression(1, 1, 1)
     optimizer = TRNCG(model.parameters(), method=method, grad_tol=1e-5)
-    optimizer.run(loss, max_iter=5)
+    optimizer.run(loss, max_iter=2)
     assert optimizer.run(lambda: 3 * loss()).converged

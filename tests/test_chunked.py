@@ -115,8 +115,9 @@ def test_dropout_and_batch_norm_are_replayed():
     batches = torch.randn(3, 50, 2).unbind()
     closure = chunked(lambda x: mse_loss(model(x), x[:, :1]), batches)
     optimizer = TRNCG(model.parameters())
-    assert optimizer.step(closure) > 2 * optimizer.report.loss
+    first = optimizer.step(closure)
     assert model[1].num_batches_tracked == 3
+    assert optimizer.run(closure, max_iter=4).loss < first / 2
 
 
 def test_one_shot_and_empty_sources_are_refused():

@@ -12,6 +12,9 @@ from torch_trncg.methods import accelerated
 from torch_trncg.methods.newton_cg import NewtonCG
 
 
+BOTH = ("auto", "newton-cg")
+
+
 @pytest.fixture
 def log(monkeypatch):
     """Each proposal and each iteration of Algorithm 4: who, ‖g‖, decrease and products."""
@@ -53,9 +56,6 @@ def test_a_proposal_that_never_works_leaves_algorithm_4_itself(monkeypatch):
     ours, paper = (solve(rosenbrock, [-1.2, 1.0], method=m, grad_tol=1e-6) for m in BOTH)
     assert torch.equal(ours[0], paper[0])
     assert ours[1].hvps == paper[1].hvps
-
-
-BOTH = ("auto", "newton-cg")
 
 
 def test_a_proposal_that_creeps_takes_at_most_every_other_iteration(monkeypatch):

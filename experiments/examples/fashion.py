@@ -1,4 +1,4 @@
-"""Fashion-MNIST in mini-batches, with an MLP or a convolutional network. There is no rate to set."""
+"""Fashion-MNIST in mini-batches, with an MLP or a convolutional network."""
 
 import time
 from dataclasses import dataclass
