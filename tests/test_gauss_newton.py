@@ -7,6 +7,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from torch_trncg import TRNCG
+from torch_trncg.curvature import dense_systems
 
 N = 12
 
@@ -249,3 +250,17 @@ def test_an_unrecognised_loss_trains_and_says_why_it_is_slower():
     assert report.loss < 1e-8
     assert "gauss-newton" not in report.curvature
     assert "not a sum of squares" in report.curvature_note
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-30, 1e30])
+def test_float32_algebra_gives_way_before_it_costs_accuracy(scale, monkeypatch):
+    model, x, used = mlp(2, 16, 16, 1), torch.rand(1000, 2), []
+    y, factor = torch.sin(4 * x[:, :1]) * x[:, 1:], dense_systems.cholesky
+    monkeypatch.setattr(
+        dense_systems, "cholesky", lambda A, *rest: used.append(A.dtype) or factor(A, *rest)
+    )
+    optimizer = TRNCG(model.parameters())
+    report = optimizer.run(lambda: scale * (model(x) - y).square().mean(), max_iter=60)
+    assert report.loss < 1e-10 * scale
+    assert (torch.float32 in used) == (scale == 1)
+    assert used[-1] == torch.float64

@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import current_point, symmetric
 
+from torch_trncg.linalg.anderson import Anderson
 from torch_trncg.linalg.capped_cg import capped_cg, converges_too_slowly
 from torch_trncg.linalg.cg_oracle import cg_oracle
 from torch_trncg.linalg.dense import add_gram, cholesky
@@ -13,6 +14,7 @@ from torch_trncg.linalg.eigen_oracle import Finding, Query
 from torch_trncg.linalg.krylov_path import Exit, KrylovPath
 from torch_trncg.linalg.lanczos import lanczos_oracle
 from torch_trncg.linalg.more_sorensen import ExactSubproblem
+from torch_trncg.linalg.preconditioned_cg import preconditioned_cg
 from torch_trncg.linalg.truncated_cg import CGSettings, iteration_cap, truncated_cg
 from torch_trncg.methods.base import Context
 from torch_trncg.methods.oracle import Oracle
@@ -224,3 +226,23 @@ def test_gram_and_cholesky_match_torch(n, transposed):
     expected = torch.linalg.solve(rows @ rows.T / 2 + 3 * torch.eye(n), right)
     assert torch.allclose(cholesky(total, 3.0).solve(right), expected)
     assert cholesky(total, -1e6) is None
+
+
+@pytest.mark.parametrize("hints", [0, 2])
+def test_preconditioned_cg_solves_in_the_dimension_that_its_hints_leave(hints):
+    A, g, scales = symmetric(torch.linspace(1, 30, 8)), torch.randn(8), torch.rand(8) + 0.5
+    options = {"progress_tol": 0.0, "limit": 8 - hints, "path": (path := KrylovPath(2**20))}
+    solution, _ = preconditioned_cg(A.mv, scales.mul, g, hints=torch.randn(hints, 8), **options)
+    assert torch.allclose(solution.step, -torch.linalg.solve(A, g))
+    for found in (solution, path.cut(0.5 * solution.step.norm().item())):
+        s = found.step
+        assert found.model == pytest.approx((g @ s + s @ A @ s / 2).item())
+        assert found.model < 0
+
+
+def test_anderson_solves_a_linear_fixed_point_that_would_diverge():
+    A, b = symmetric([0.5, 1.0, 3.0, 4.0]), torch.randn(4)
+    x, mixer = torch.zeros(4), Anderson(4)
+    for _ in range(6):
+        x = mixer.next(x, b - A @ x)
+    assert torch.allclose(x, torch.linalg.solve(A, b), atol=1e-7)

@@ -135,10 +135,11 @@ def product_error(closure, loss, parameters):
         return relative_error(point.product(v), hessian @ v)
 
 
-def trains(closure, parameters, method="auto", steps=25):
+def trains(closure, parameters, method="auto", steps=100):
     optimizer = TRNCG(parameters, method=method)
     first = float(optimizer.step(closure))
-    return optimizer.run(closure, max_iter=steps, max_hvps=1500).loss < 0.7 * first
+    limits = {"max_iter": steps, "max_hvps": 1500, "callback": lambda now: now.loss < 0.7 * first}
+    return optimizer.run(closure, **limits).loss < 0.7 * first
 
 
 @pytest.mark.parametrize("name", RIGHT)

@@ -11,7 +11,6 @@ from torch_trncg import TRNCG, Status
 from torch_trncg.methods import accelerated
 from torch_trncg.methods.newton_cg import NewtonCG
 
-
 BOTH = ("auto", "newton-cg")
 
 

@@ -42,10 +42,11 @@ def main() -> None:
     settings = from_command_line(Settings, "configs/costs.toml", __doc__)
     store, context = Store(settings.output), multiprocessing.get_context("spawn")
     wanted = [(probe, case) for probe, cases in settings.cases.items() for case in cases]
-    # One at a time, and each in a new process, so that its peak memory is its own.
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for key in tqdm([key for key in wanted if store.get(*key) is None], unit="case"):
-            store.put(pool.submit(measure, *key).result(), *key)
+    for key in tqdm([key for key in wanted if store.get(*key) is None], unit="case"):
+        # Each in a new process, so that its peak memory is its own.
+        with ProcessPoolExecutor(1, context) as process:
+            result = process.submit(measure, *key).result()
+        store.put(result, *key)
     for probe, cases in settings.cases.items():
         if rows := [{probe: case, **store.get(probe, case)} for case in cases]:
             print(markdown_table([*rows[0]], [[*row.values()] for row in rows]), end="\n\n")

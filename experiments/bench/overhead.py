@@ -1,50 +1,55 @@
 """How much of the time goes to anything but autograd, the closure and BLAS."""
 
-import signal
-import traceback
 from collections import Counter
-from linecache import getline
+from collections.abc import Callable
+from contextlib import ExitStack
 from time import perf_counter
-from types import FrameType
+from unittest.mock import patch
 
 import torch
+from scipy.linalg import blas, lapack
 
 from torch_trncg import TRNCG
 
 from .meters import best_seconds, current_point
 from .workloads import build
 
-_SECONDS, _INTERVAL = 10, 1e-3
-_BLAS_CALLS = (" @ ", "addmm", "bmm(", "syrk(", "potrf(", "torch.linalg.", "torch.dot(")
+_SECONDS = 10
+_TIMED = (
+    ("autograd", torch.autograd, ["grad"]),
+    ("BLAS", torch, ["addmm", "bmm", "dot"]),
+    ("BLAS", torch.Tensor, ["__matmul__", "addmm_"]),
+    ("BLAS", torch.linalg, ["cholesky_ex", "eigh", "solve_ex", "solve_triangular"]),
+    ("BLAS", blas, ["dsyrk", "ssyrk"]),
+    ("BLAS", lapack, ["dpotrf", "spotrf"]),
+)
 
 
 def share_of_a_step(workload: str) -> dict[str, str]:
-    """By sampling the stack. A tracing profiler would itself add most of the Python time."""
-    problem, spent = build(workload, 0), Counter()
+    """Only these calls are timed: a profiler would itself add most of the Python time."""
+    problem, spent, inside = build(workload, 0), Counter(), []
     optimizer = TRNCG(problem.model.parameters())
     optimizer.step(problem.loss)
 
-    def sample(_: int, frame: FrameType | None) -> None:
-        nonlocal last
-        codes = [f.f_code for f, _ in traceback.walk_stack(frame)]
-        if problem.loss.__code__ in codes:
-            place = "closure"
-        elif torch.autograd.grad.__code__ in codes:
-            place = "autograd"
-        else:
-            line = getline(frame.f_code.co_filename, frame.f_lineno or 0)
-            place = "BLAS" if any(call in line for call in _BLAS_CALLS) else "other"
-        # A signal waits for a kernel to return, so a sample stands for all the time since the last.
-        spent[place] += perf_counter() - last
-        last = perf_counter()
+    def timed(place: str, function: Callable) -> Callable:
+        def call(*args: object, **kwargs: object) -> object:
+            inside.append(perf_counter())
+            result = function(*args, **kwargs)
+            began = inside.pop()
+            spent[place] += 0 if inside else perf_counter() - began
+            return result
 
-    signal.signal(signal.SIGALRM, sample)
-    last = perf_counter()
-    signal.setitimer(signal.ITIMER_REAL, _INTERVAL, _INTERVAL)
-    optimizer.run(problem.loss, max_time=_SECONDS, progress=False)
-    signal.setitimer(signal.ITIMER_REAL, 0)
-    places = ("closure", "autograd", "BLAS", "other")
-    return {place: f"{spent[place] / spent.total():.0%}" for place in places}
+        return call
+
+    with ExitStack() as patches:
+        for place, owner, names in _TIMED:
+            for name in names:
+                patches.enter_context(patch.object(owner, name, timed(place, getattr(owner, name))))
+        began = perf_counter()
+        optimizer.run(timed("closure", problem.loss), max_time=_SECONDS, progress=False)
+        total = perf_counter() - began
+    shares = {place: spent[place] for place in ("closure", "autograd", "BLAS")}
+    return {place: f"{s / total:.0%}" for place, s in {**shares, "all": spent.total()}.items()}
 
 
 def product_against_bare(workload: str) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """How time and memory grow with the model and with the data."""
 
 import time
+from functools import partial
 
 import torch
 from torch.nn.functional import cross_entropy, mse_loss
@@ -18,7 +19,7 @@ from .regression import surface
 
 
 def stage_one(case: str) -> dict[str, str]:
-    """One preconditioned product beside one gradient. A case is "width x samples"."""
+    """One product beside one gradient. A case is "width x samples"."""
     width, samples = map(int, case.split("x"))
     model = mlp(20, width, width, 10, dtype=torch.float32)
     x, y = torch.randn(samples, 20), torch.randint(10, (samples,))
@@ -31,15 +32,14 @@ def stage_one(case: str) -> dict[str, str]:
         curvature, g = point.curvature(), point.gradient
         inverse = preconditioner(point, Context(Options(), MethodState()), curvature, g.dtype)
 
-        def product() -> object:
-            return curvature.product(inverse.solve(g, 1e-3))
-
-        times = best_seconds(gradient, product, repeats=5)
+        product, solve = partial(curvature.product, g), partial(inverse.solve, g, 1e-3)
+        times = best_seconds(gradient, product, solve, repeats=5)
         peaks = peak_megabytes(gradient), peak_megabytes(product)
     return {
         "parameters": f"{len(g):,}",
         "gradient, ms": f"{1e3 * times[0]:.1f}",
         "product, ms": f"{1e3 * times[1]:.1f}",
+        "preconditioner, ms": f"{1e3 * times[2]:.1f}",
         "gradient, MB": f"{peaks[0]:.0f}",
         "product, MB": f"{peaks[1]:.0f}",
     }

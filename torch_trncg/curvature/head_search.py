@@ -16,7 +16,8 @@ CENTRED = DISTANCES | PRODUCTS | NORMS | {"Pow", "Abs", "Cosh"}
 _ALWAYS = DISTANCES | SOFTMAXES | {"Abs", "Cosh", "BinaryCrossEntropyWithLogits"}
 # These also serve to reshape another head, as in 1 - exp(-r²). They count only with none below.
 _LAST_RESORT = frozenset({"Exp", "Softplus", "LogSigmoid", "Log"})
-CROSS_ENTROPIES = SOFTMAXES | _LAST_RESORT | {"BinaryCrossEntropy", "BinaryCrossEntropyWithLogits"}
+_BINARY = {"BinaryCrossEntropy", "BinaryCrossEntropyWithLogits", "Softplus", "LogSigmoid", "Log"}
+CROSS_ENTROPIES = SOFTMAXES | _BINARY
 # The search ends where the model begins.
 _LAYERS = frozenset(
     {"Addmm", "Addmv", "Baddbmm", "Convolution", "Embedding", "MkldnnRnnLayer", "CudnnRnn"}
