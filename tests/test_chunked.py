@@ -37,7 +37,7 @@ def test_every_quantity_is_the_full_batchs(source):
     for closure in (loss, chunked(loss, SOURCES[source](*data))):
         with current_point(closure, model.parameters()) as point:
             curvature = point.curvature()
-            system = curvature.dense(point.gradient, float("inf"))
+            system = curvature.dense(point.gradient, float("inf"), torch.float64)
             system.factor(0.01)
             step = system.step()
             correction = system.correction(point.moved_by(step), step)

@@ -23,13 +23,17 @@ def check(closure, parameters, expected, *, tapped=True, tolerance=1e-10):
         model = point.curvature()
         assert not isinstance(model, str), model
         assert relative_error(model.product(v), expected @ v) < tolerance
-        assert relative_error(
-            model.linear.pull(model.linear.push(v)), expected @ v
-        ) < tolerance or (model.diagonal is not None)
+        assert (
+            relative_error(model.linear.pull(model.linear.push(v)), expected @ v) < tolerance
+            or model.decay().any()
+        )
         if tapped:
             assert model.layout.loose_size <= 1
-            assert model._mapped_jacobian is not None
-        system, damping = model.dense(point.gradient, float("inf")), 0.01 * float(expected.norm())
+            assert model._source.mapped is not None
+        system, damping = (
+            model.dense(point.gradient, float("inf"), torch.float64),
+            0.01 * float(expected.norm()),
+        )
         assert system.factor(damping)
         step = -torch.linalg.solve(expected + damping * torch.eye(len(v)), point.gradient)
         assert relative_error(system.step(), step) < 100 * tolerance

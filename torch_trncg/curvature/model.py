@@ -49,10 +49,8 @@ class Curvature(Protocol):
     layout: Layout
     # Whether every term of the loss has a head.
     complete: bool
-
-    @property
-    def classifies(self) -> bool:
-        """Whether some head is a cross-entropy."""
+    # Whether some head is a cross-entropy.
+    classifies: bool
 
     def product(self, vector: Tensor) -> Tensor:
         """G·vector in the vector's dtype, which may be narrower than the point's."""

@@ -10,10 +10,11 @@ from torch.autograd.graph import Node
 
 from ..linalg.vectors import dot, norm, probe_like
 from ..linalg.workspace import Workspace
-from .gauss_newton import GaussNewton, RowMemory
+from .gauss_newton import GaussNewton
 from .graph import RESHAPES, Edge, Graph, backward, is_out_of_memory, kind
 from .head_search import Search, find_heads
 from .heads import DiagonalHead, Head, read_head
+from .jacobian_source import JacobianSource, RowMemory
 from .layout import Flattener
 from .linearization import Linearization
 from .row_map import all_uses
@@ -81,18 +82,8 @@ class Reader:
         shapes = (*(head.shape for head in linear.heads), *(use.count for use in all_uses(taps)))
         rows = verdict.rows.get(shapes) or _remember(verdict.rows, shapes, RowMemory())
         diagonal = _decay_diagonal(decays, self._flat)
-        nodes = len(graph.operands)
-        return GaussNewton(
-            linear,
-            taps,
-            layout,
-            diagonal,
-            complete,
-            nodes,
-            self._memory_limit,
-            self.workspace,
-            rows,
-        )
+        source = JacobianSource(linear, taps, layout, rows, self._memory_limit)
+        return GaussNewton(source, diagonal, complete, len(graph.operands), self.workspace)
 
     def _check(
         self, graph: Graph, linear: Linearization, model: set[Node], verdict: _Verdict

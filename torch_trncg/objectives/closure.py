@@ -71,7 +71,7 @@ class ClosurePoint(AutogradPoint):
     def curvature(self) -> Curvature | str:
         model = self.objective.reader.read(self.graph, self._restore)
         if not isinstance(model, str):
-            model.gradient = self.gradient
+            model.learn_gradient(self.gradient)
         return model
 
     def coarsest_eps(self) -> float:

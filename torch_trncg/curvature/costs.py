@@ -1,0 +1,43 @@
+"""Count the work and the memory of each way to use one graph's Gauss-Newton matrix."""
+
+import math
+
+from .jacobian import PANEL_ENTRIES, hadamard_cost
+from .jacobian_source import JacobianSource
+from .model import Costs
+
+# In flops of a large product: one tensor operation from Python, and one entry of an entrywise one.
+_CALL, _ENTRY = 2e5, 30
+
+
+def count_costs(source: JacobianSource, node_count: int, *, allow_kernel: bool) -> Costs:
+    n, count = source.layout.size, source.linear.size
+    sides = [(tap.layer, use.count) for tap in source.taps for use in tap.uses]
+    flops = sum(2 * rows * layer.size for layer, rows in sides if not layer.diagonal)
+    entries = sum(rows * (layer.outputs + layer.columns) for layer, rows in sides)
+    gradient = 3 * flops + 3 * _ENTRY * entries + _CALL * (node_count + 10)
+    product = 2 * gradient
+    if source.cheap:
+        product = 3 * flops + _ENTRY * entries + 10 * _CALL * (len(source.taps) + 1)
+
+    loose, passes = (source.layout.loose_size, source.pass_count) if source.may_map else (n, 0)
+    build = gradient * (passes + 1 + min(loose, count))
+    held = passes * entries + 2 * count * loose
+    normal = kernel = math.inf
+    if source.fits(held + 2 * n * n + 2 * max(n, min(PANEL_ENTRIES, count * n))):
+        normal = build + count * n * (n + _ENTRY) + n**3 / 2
+    per_entry, formed = _kernel_entry(source, loose, passes)
+    if allow_kernel and source.fits(held + 2 * count * count + count * formed):
+        kernel = build + count * (count * per_entry + _ENTRY * formed) + count**3 / 2
+    return Costs(gradient, product, min(normal, kernel), normal)
+
+
+def _kernel_entry(source: JacobianSource, loose: int, passes: int) -> tuple[float, int]:
+    """The flops for one entry of JJᵀ, and how many columns of J may have to be formed."""
+    per_entry, formed, linear = float(loose), loose, source.linear
+    for tap in source.taps if source.may_map else ():
+        slots = sum(use.count for use in tap.uses) * passes / max(linear.size, 1)
+        cost = hadamard_cost(tap.layer, max(slots / len(linear.heads), 1))
+        per_entry += min(cost, tap.layer.size)
+        formed += tap.layer.size if cost >= tap.layer.size / 4 else 0
+    return per_entry, formed
