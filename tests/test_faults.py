@@ -18,7 +18,8 @@ def switches():
     backends = torch.backends
     return (
         *(backends.cuda.flash_sdp_enabled(), backends.cuda.mem_efficient_sdp_enabled()),
-        *(backends.cudnn.enabled, torch.is_grad_enabled(), torch._dynamo.eval_frame._stance.stance),
+        *(backends.cudnn.enabled, backends.mkldnn.enabled),
+        *(torch.is_grad_enabled(), torch._dynamo.eval_frame._stance.stance),
         *(len(nn.modules.module._global_forward_pre_hooks), torch._C._len_torch_function_stack()),
     )
 

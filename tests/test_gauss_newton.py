@@ -201,6 +201,11 @@ def test_a_trainable_scalar_in_the_equation():
 LAYERS = {
     "conv1d": lambda: (nn.Conv1d(2, 3, 3, stride=2, padding=1), torch.randn(4, 2, 7)),
     "conv2d": lambda: (nn.Conv2d(2, 3, (2, 3), dilation=2, padding=1), torch.randn(3, 2, 5, 5)),
+    "transposed conv1d": lambda: (nn.ConvTranspose1d(3, 3, 1, stride=2), torch.randn(4, 3, 5)),
+    "transposed conv2d": lambda: (
+        nn.ConvTranspose2d(2, 3, (2, 3), (2, 1), padding=1, output_padding=1, dilation=2),
+        torch.randn(3, 2, 3, 3),
+    ),
     "conv3d": lambda: (nn.Conv3d(1, 2, 2), torch.randn(3, 1, 3, 3, 3)),
     "sequence": lambda: (nn.Linear(3, 4), torch.randn(5, 3, 3)),
     "embedding": lambda: (nn.Embedding(7, 3, padding_idx=0), torch.randint(7, (9, 2))),

@@ -5,6 +5,7 @@ import torch
 from helpers import current_point, dense_jacobian, relative_error
 from torch import nn
 
+from torch_trncg import TRNCG
 from torch_trncg.curvature.kronecker import Factor, Preconditioner, block_widths, factor_sizes
 
 # With one output channel, a squared loss makes the output factor a number and the product exact.
@@ -57,3 +58,10 @@ def test_a_normalisation_layer_gets_its_diagonal(layer):
     diagonal = gauss_newton(layer, x).diagonal()
     found = preconditioner(layer, x).solve(diagonal, 1e-9)
     assert found == pytest.approx(torch.ones(8), rel=1e-6)
+
+
+def test_factors_sampled_from_few_rows_do_not_stall_stage_one():
+    U, V = (torch.randn(200, 5, requires_grad=True) for _ in range(2))
+    target, seen = torch.randn(200, 5) @ torch.randn(5, 200), torch.rand(200, 200) < 0.2
+    report = TRNCG([U, V]).run(lambda: (U @ V.T - target)[seen].square().mean(), max_iter=30)
+    assert report.loss < 1e-10

@@ -166,6 +166,14 @@ def test_stays_on_the_fast_path_in_float32(name):
     assert optimizer.report.curvature.startswith("gauss-newton")
 
 
+@pytest.mark.parametrize("name", ["lstm", "gru", "attention"])
+def test_the_weights_of_fused_layers_are_read(name):
+    torch.set_default_dtype(torch.float32)
+    parameters, loss = build(RIGHT, name)
+    with current_point(loss, parameters) as point:
+        assert point.curvature().layout.loose_size == 0
+
+
 @pytest.mark.parametrize("name", WRONG)
 def test_wrong_second_derivatives_give_way_to_differences(name, method):
     parameters, loss = build(WRONG, name)

@@ -168,3 +168,14 @@ def test_an_oracle_out_of_budget_gives_no_certificate(method):
     )
     assert (report.status, report.converged) == (Status.FIRST_ORDER, False)
     assert "oracle_budget" in report.message
+
+
+def test_a_stiff_small_parameter_beside_a_large_one_is_solved_to_the_end():
+    """Brown's badly scaled function, whose minimum is 0 at (1e6, 2e-6)."""
+
+    def brown(x):
+        return (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2
+
+    x, report = solve(brown, [1.0, 1.0])
+    assert report.loss < 1e-24
+    assert x.tolist() == pytest.approx([1e6, 2e-6], rel=1e-12)

@@ -53,9 +53,12 @@ def read_use(node: Node, position: int, shape: tuple[int, ...]) -> Use | None:
     if name in _MATRIX_PRODUCTS and position != BIAS_POSITIONS.get(name):
         return _matrix_use(node, position, shape, count)
     if name == "Convolution" and position == 1:
-        if saved(node, "groups") != 1 or saved(node, "transposed"):
+        if saved(node, "groups") != 1:
             return None
         size = (shape[0], math.prod(shape[1:]))
+        if saved(node, "transposed"):
+            positions = saved(node, "input").numel() // shape[0]
+            return Use(node, partial(_transposed_rows, node, shape[2:]), size, positions, True)
         return Use(node, partial(_convolution_rows, node, shape[2:]), size, count // shape[0])
     if name == "Embedding":
         size = (shape[0], shape[1])
@@ -85,13 +88,30 @@ def _convolution_rows(
     node: Node, kernel: tuple[int, ...], delivered: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A row is one output position of one sample, with the patch that it saw."""
+    inputs = saved(node, "input").detach()[: len(delivered)]
+    return _positions(delivered), _patches(node, inputs, kernel, delivered.shape[2:])
+
+
+def _transposed_rows(
+    node: Node, kernel: tuple[int, ...], delivered: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A row is one input position of one sample, with the patch that it wrote to."""
+    inputs = saved(node, "input").detach()[: len(delivered)]
+    return _patches(node, delivered, kernel, inputs.shape[2:]), _positions(inputs)
+
+
+def _positions(images: Tensor) -> Tensor:
+    return images.movedim(1, -1).reshape(-1, images.shape[1])
+
+
+def _patches(node: Node, images: Tensor, kernel: tuple[int, ...], grid: torch.Size) -> Tensor:
     padding = [side for amount in reversed(saved(node, "padding")) for side in (amount, amount)]
-    patches = functional.pad(saved(node, "input").detach()[: len(delivered)], padding)
-    steps = zip(kernel, saved(node, "stride"), saved(node, "dilation"), strict=True)
-    for dim, (size, stride, dilation) in enumerate(steps, start=2):
+    patches = functional.pad(images, padding)
+    steps = zip(kernel, grid, saved(node, "stride"), saved(node, "dilation"), strict=True)
+    for dim, (size, count, stride, dilation) in enumerate(steps, start=2):
         patches = patches.unfold(dim, dilation * (size - 1) + 1, stride)[..., ::dilation]
-    back = delivered.movedim(1, -1).reshape(-1, delivered.shape[1])
-    return back, patches.movedim(1, 1 + len(kernel)).reshape(len(back), -1)
+        patches = patches.narrow(dim, 0, count)
+    return patches.movedim(1, 1 + len(kernel)).reshape(len(images) * grid.numel(), -1)
 
 
 def _embedding_rows(node: Node, delivered: Tensor) -> tuple[Tensor, Tensor]:

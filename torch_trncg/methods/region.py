@@ -42,11 +42,11 @@ def ratio(point: Point, trial: Point, predicted: float) -> float:
 
 
 class Region:
-    published_radius = 10.0
+    first_radius = 10.0
 
     def __init__(self, options: Options, state: RegionState) -> None:
         self.options, self.state = options, state
-        self.initial = min(options.initial_radius or self.published_radius, options.max_radius)
+        self.initial = min(options.initial_radius or self.first_radius, options.max_radius)
 
     @property
     def radius(self) -> float:

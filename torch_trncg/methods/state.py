@@ -43,6 +43,8 @@ class GaussNewtonState:
     damping: float | None = None
     # The mean of G's diagonal, when last seen.
     scale: float | None = None
+    # Of stage one: the Rayleigh quotient of its last solution, and its last steps.
+    step_curvature: float = 0.0
     last_steps: tuple[Tensor, ...] = ()
     dense: bool = False
     recent_products: tuple[int, ...] = ()

@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from ..linalg.vectors import estimate_norm, norm, random_unit, widen
+from torch import Tensor
+
+from ..linalg.vectors import dot, estimate_norm, norm, random_unit, widen
 from ..objectives.base import Point
 from .base import Context
 
@@ -55,3 +57,10 @@ def visible_decrease(point: Point, context: Context, hessian_norm: float) -> flo
     eps = point.objective.eps
     blur = eps * reach(point, context)
     return 4 * eps * abs(point.value) + blur * blur * hessian_norm / len(point.x)
+
+
+def visible_by_entry(point: Point, context: Context, diagonal: Tensor) -> float:
+    """The same from H's diagonal. It is far lower where the stiff parameters are the small ones."""
+    eps = point.objective.eps
+    blur = eps * widen(point.x).abs().clamp(min=math.sqrt(eps) * reach(point, context))
+    return 4 * eps * abs(point.value) + dot(blur * blur, diagonal.abs()) / len(blur)

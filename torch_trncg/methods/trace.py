@@ -35,7 +35,7 @@ class Trace(TrustRegionMethod):
 class TraceRegion(Region):
     """Accepts on cubic decrease, and moves the radius so that λ/‖s‖ stays within bounds."""
 
-    published_radius = 1.0
+    first_radius = 1.0
 
     def begin(self, exact: ExactSubproblem, grad_norm: float) -> None:
         self._exact, self._grad_norm, self._contracted = exact, grad_norm, False

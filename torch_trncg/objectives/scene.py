@@ -84,6 +84,8 @@ class Scene:
         if isinstance(module, nn.RNNBase):
             # cuDNN's recurrent kernels have no second derivatives.
             self._override(torch.backends.cudnn, "enabled", False)
+            # oneDNN's hide their weights' uses, and so keep them off the fast path.
+            self._override(torch.backends.mkldnn, "enabled", False)
         elif isinstance(module, DistributedDataParallel):
             # The distributed objective does all of the communication, so that it can survive a
             # rank that fails. DDP must do none: no gradient buckets, and no broadcast of buffers.

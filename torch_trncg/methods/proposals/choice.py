@@ -47,4 +47,8 @@ def propose(point: Point, context: Context) -> Point | None:
         if trial is not None:
             return trial
     state.curvature_note = note
-    return rivalry.play(point, context, favourite, rival)
+    trial = rivalry.play(point, context, favourite, rival)
+    if trial is None and exact:
+        # A badly scaled fit can defeat a damping that is the same for every parameter.
+        return exact_newton_step(point, context)
+    return trial

@@ -1,12 +1,18 @@
 """Proposals from the true Hessian, for a loss with no Gauss-Newton model."""
 
 from ...linalg.more_sorensen import ExactSubproblem
-from ...linalg.vectors import norm, widen
+from ...linalg.vectors import widen
 from ...objectives.base import Point
 from ..base import Context
 from ..newton_cg import NewtonCG
 from ..region import Region, Step
-from ..tolerances import visible_decrease
+from ..tolerances import visible_by_entry
+
+
+class _CautiousRegion(Region):
+    """An exact step follows negative curvature to the boundary, so a wide start can leap basins."""
+
+    first_radius = 0.1
 
 
 def hessian_name(point: Point) -> str:
@@ -18,14 +24,15 @@ def exact_newton_step(point: Point, context: Context) -> Point | None:
     hessian = point.hessian()
     context.state.curvature = hessian_name(point)
     exact = ExactSubproblem(hessian, widen(point.gradient))
-    visible = visible_decrease(point, context, norm(hessian.diagonal()))
+    visible = visible_by_entry(point, context, hessian.diagonal())
 
     def step(radius: float) -> Step | None:
         vector = exact.solve(radius).step
         decrease = exact.decrease(vector)
-        return Step(vector, decrease) if decrease > visible else None
+        # A last step too small to show in the loss still doubles the digits of x.
+        return Step(vector, decrease) if decrease > 0 else None
 
-    region = Region(context.options, context.state.newton_region)
+    region = _CautiousRegion(context.options, context.state.newton_region)
     if (trial := region.search(point, step, visible)) is None:
         region.reopen()
     return trial

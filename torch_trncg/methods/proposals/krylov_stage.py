@@ -19,8 +19,9 @@ from .precision import float32_suffices
 _PROGRESS_TOL, _MOST_ITERATIONS = 0.3, 15
 # Once a solve takes this many iterations, the last steps are worth a product each as directions.
 _HARD, _HINTS = 5, 2
-# The factors are only an estimate of G, so they are damped more than it is.
-_EXTRA_DAMPING = 2
+# The factors are only an estimate of G, so they are damped more than it is. Sampling can give
+# them tiny eigenvalues that G lacks, so they are not trusted far below a real step's curvature.
+_EXTRA_DAMPING, _TRUSTED = 2, 0.2
 
 
 def krylov_step(
@@ -43,10 +44,11 @@ def krylov_step(
     if not 0 < damping < torch.inf:
         state.damping = None
         return None, 0
+    shift = max(_EXTRA_DAMPING * damping, _TRUSTED * state.step_curvature)
     path = KrylovPath(context.options.memory_limit // 4)
     solution, iterations = preconditioned_cg(
         lambda vector: product(vector).add_(vector, alpha=damping),
-        lambda vector: inverse.solve(vector, _EXTRA_DAMPING * damping),
+        lambda vector: inverse.solve(vector, shift),
         g,
         progress_tol=_PROGRESS_TOL,
         limit=_MOST_ITERATIONS,
@@ -54,6 +56,7 @@ def krylov_step(
         hints=[step.to(g.dtype) for step in state.last_steps],
     )
     visible = visible_decrease(point, context, inverse.scale * len(g))
+    state.step_curvature = -2 * solution.model / (dot(solution.step, solution.step) or torch.inf)
     if fraction < 1:
         # The path is no guide to a step that is short by choice.
         solution, path = solution.scaled(fraction, g), KrylovPath(0)
