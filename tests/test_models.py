@@ -135,11 +135,13 @@ def product_error(closure, loss, parameters):
         return relative_error(point.product(v), hessian @ v)
 
 
-def trains(closure, parameters, method="auto", steps=100):
+def trains(closure, parameters, method="auto", steps=25):
     optimizer = TRNCG(parameters, method=method)
     first = float(optimizer.step(closure))
-    limits = {"max_iter": steps, "max_hvps": 1500, "callback": lambda now: now.loss < 0.7 * first}
-    return optimizer.run(closure, **limits).loss < 0.7 * first
+    if optimizer.run(closure, max_iter=steps, max_hvps=1500).loss > 0.7 * first:
+        # At a kink, progress waits for the rival proposal to be tried.
+        optimizer.run(closure, max_iter=3 * steps, max_hvps=1500)
+    return optimizer.report.loss < 0.7 * first
 
 
 @pytest.mark.parametrize("name", RIGHT)

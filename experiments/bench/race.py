@@ -38,9 +38,10 @@ def timed_run(
 @dataclass(frozen=True)
 class Results:
     heats: dict[str, Trace]
-    # One trace a seed. A finalist that was not the best has only the first.
+    # One trace a seed.
     finals: dict[str, list[Trace]]
     best_peer: str
+    usual_peer: str
 
     @property
     def ranking(self) -> list[str]:
@@ -54,8 +55,8 @@ class Race:
     announce: Callable[[str], object] = print
 
     def results(self) -> Results:
-        finals, best = self.peer_finals()
-        return Results(self.heats(), {OURS: self._on_every_seed(OURS), **finals}, best)
+        finals, best, usual = self.peer_finals()
+        return Results(self.heats(), {OURS: self._on_every_seed(OURS), **finals}, best, usual)
 
     def heats(self) -> dict[str, Trace]:
         peers, seed = self.settings.peers_of(self.workload), self.settings.seeds[0]
@@ -63,16 +64,18 @@ class Race:
             return {}
         return {peer: self._run(peer, seed, self.settings.heat_share) for peer in peers}
 
-    def peer_finals(self) -> tuple[dict[str, list[Trace]], str]:
-        peers, heats = self.settings.peers_of(self.workload), self.heats()
-        leaders: dict[str, str] = {}
-        for peer in _ranking(heats) or peers:
-            leaders.setdefault(family_of(peer), peer)
-        always = [LBFGS] if LBFGS in peers else []
-        finalists = [*always, *list(leaders.values())[: self.settings.finalists]]
-        finals = {peer: [self._run(peer, self.settings.seeds[0])] for peer in finalists}
-        best = _ranking({peer: traces[0] for peer, traces in finals.items()})[0]
-        return finals | {peer: self._on_every_seed(peer) for peer in (*always, best)}, best
+    def peer_finals(self) -> tuple[dict[str, list[Trace]], str, str]:
+        """The finalists' traces, the best peer, and the best setting of the usual one."""
+        ranked = _ranking(self.heats()) or self.settings.peers_of(self.workload)
+        family = self.settings.workloads[self.workload].usual
+        usual = [peer for peer in ranked if family_of(peer) == family]
+        others = [peer for peer in ranked if family_of(peer) != family]
+        count = self.settings.finalists
+        finalists = [*usual[:count], *others[:count]]
+        first = {peer: self._run(peer, self.settings.seeds[0]) for peer in finalists}
+        best, *_ = order = _ranking(first)
+        best_usual = next((peer for peer in order if peer in usual), best)
+        return {peer: self._on_every_seed(peer) for peer in (best_usual, best)}, best, best_usual
 
     def _on_every_seed(self, setting: str) -> list[Trace]:
         return [self._run(setting, seed) for seed in self.settings.seeds]

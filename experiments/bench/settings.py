@@ -13,6 +13,8 @@ class Workload:
     # Peers for this workload, in place of the common ones and beside them.
     peers: list[str] = field(default_factory=list)
     more_peers: list[str] = field(default_factory=list)
+    # The peer that users would have now. It always gets to the final.
+    usual: str = "lbfgs"
     # Our batch size, and that of a peer which names none. 0 is the workload's own.
     batch_size: int = 0
 
@@ -29,7 +31,7 @@ class Settings:
     threads: int = 1
     # Every setting of every peer runs a heat of this share of the time, on the first seed.
     heat_share: float = 0.25
-    # So many peers, each in its best setting, then run for the whole time. L-BFGS always does.
+    # So many of the usual peer's settings, and of the others', then run for the whole time.
     finalists: int = 2
 
     def __post_init__(self) -> None:

@@ -7,7 +7,7 @@ from statistics import median
 from ..plots import draw_races
 from ..store import markdown_table
 from .clock import Trace
-from .race import LBFGS, OURS, Results
+from .race import OURS, Results
 from .settings import Settings, family_of
 
 _COLUMNS_A_PLOT = 4
@@ -22,10 +22,12 @@ def summarise(settings: Settings, results: Mapping[str, Results]) -> str:
     draw_races(first, folder / "headline.png", held_out=False)
 
     best = {name: result.best_peer for name, result in results.items()}
-    lbfgs = {name: LBFGS for name, result in results.items() if LBFGS in result.finals}
+    usual = {name: r.usual_peer for name, r in results.items() if r.usual_peer != r.best_peer}
     sections = {"Against the best peer": _against(settings, results, best)}
-    if lbfgs and lbfgs != best:
-        sections["Against L-BFGS"] = _against(settings, results, lbfgs)
+    if usual:
+        sections["Against the usual peer, where that is another"] = _against(
+            settings, results, usual
+        )
     if any(result.heats for result in results.values()):
         sections["Heats: the loss of each peer's best setting"] = _heats(results)
     text = "\n\n".join(f"## {title}\n\n{table}" for title, table in sections.items())

@@ -148,6 +148,8 @@ def _join_biases(graph: Graph, taps: dict[int, Tap]) -> list[Tap]:
         for slot, tap in taps.items()
         for use in tap.uses
         if not use.diagonal and use.flipped == tap.layer.transposed
+        # A transposed convolution's rows are not its output's, so its bias stays apart.
+        if not (use.flipped and kind(use.node) == "Convolution")
     }
     for slot in sorted(shifts):
         bias = taps[slot].layer

@@ -59,8 +59,11 @@ def visible_decrease(point: Point, context: Context, hessian_norm: float) -> flo
     return 4 * eps * abs(point.value) + blur * blur * hessian_norm / len(point.x)
 
 
-def visible_by_entry(point: Point, context: Context, diagonal: Tensor) -> float:
-    """The same from H's diagonal. It is far lower where the stiff parameters are the small ones."""
+def blur_by_entry(point: Point, context: Context, diagonal: Tensor) -> float:
+    """The change that rounding x would cause, from H's diagonal.
+
+    It is far below the bound from ‖H‖ where the stiff parameters are the small ones.
+    """
     eps = point.objective.eps
     blur = eps * widen(point.x).abs().clamp(min=math.sqrt(eps) * reach(point, context))
-    return 4 * eps * abs(point.value) + dot(blur * blur, diagonal.abs()) / len(blur)
+    return dot(blur * blur, diagonal.abs()) / len(blur)

@@ -6,7 +6,7 @@ from ...objectives.base import Point
 from ..base import Context
 from ..newton_cg import NewtonCG
 from ..region import Region, Step
-from ..tolerances import visible_by_entry
+from ..tolerances import blur_by_entry, visible_decrease
 
 
 class _CautiousRegion(Region):
@@ -24,13 +24,14 @@ def exact_newton_step(point: Point, context: Context) -> Point | None:
     hessian = point.hessian()
     context.state.curvature = hessian_name(point)
     exact = ExactSubproblem(hessian, widen(point.gradient))
-    visible = visible_by_entry(point, context, hessian.diagonal())
+    blur = blur_by_entry(point, context, hessian.diagonal())
+    visible = visible_decrease(point, context, 0.0) + blur
 
     def step(radius: float) -> Step | None:
         vector = exact.solve(radius).step
         decrease = exact.decrease(vector)
         # A last step too small to show in the loss still doubles the digits of x.
-        return Step(vector, decrease) if decrease > 0 else None
+        return Step(vector, decrease) if decrease > blur else None
 
     region = _CautiousRegion(context.options, context.state.newton_region)
     if (trial := region.search(point, step, visible)) is None:
