@@ -82,6 +82,7 @@ class AnnealingState:
     """The share of each step that is taken, and sums over the present window of batches."""
 
     fraction: float = 1.0
+    first_value: float | None = None
     count: int = 0
     total: float = 0.0
     squares: float = 0.0

@@ -21,6 +21,7 @@ _AGREEMENT = 0.5
 
 def observe(state: AnnealingState, point: Point) -> None:
     """Take note of a new batch at entry."""
+    state.first_value = state.first_value or point.value
     state.count += 1
     state.total += point.value
     state.squares += point.value * point.value

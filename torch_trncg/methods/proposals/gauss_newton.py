@@ -13,8 +13,9 @@ from .krylov_stage import krylov_step
 _SLOW_PRODUCTS, _STEPS = 4, 5
 # A dense step is worth this many slow CG steps, and always this many products.
 _WORTH, _CHEAP = 20, 8
-# An exact solve on one batch is worth less, and early on it can build steep fronts between points.
-_WORTH_ON_A_BATCH = 2
+# An exact solve on one batch can build steep fronts between its points, so it is worth less until
+# the loss has fallen to this share of its first value.
+_WORTH_ON_A_BATCH, _SETTLED = 2, 1e-4
 
 
 def gauss_newton_step(
@@ -22,7 +23,7 @@ def gauss_newton_step(
 ) -> Point | None:
     """Only this fraction of the solution is tried."""
     state = context.state.gauss_newton
-    system = dense_system(point, context, model, _dense_budget(context))
+    system = dense_system(point, context, model, _dense_budget(point, context))
     state.dense = system is not None
     if system is not None:
         return dense_step(point, context, system, fraction)
@@ -37,9 +38,11 @@ def gauss_newton_step(
     return trial
 
 
-def _dense_budget(context: Context) -> float:
+def _dense_budget(point: Point, context: Context) -> float:
     """In products."""
-    state, worth = context.state.gauss_newton, _WORTH_ON_A_BATCH if context.streaming else _WORTH
+    state, first = context.state.gauss_newton, context.state.annealing.first_value
+    early = context.streaming and abs(point.value) > _SETTLED * abs(first or 0.0)
+    worth = _WORTH_ON_A_BATCH if early else _WORTH
     if state.dense:
         return math.inf
     recent = fmean(state.recent_products) if len(state.recent_products) == _STEPS else 0.0
