@@ -273,3 +273,9 @@ def test_float32_algebra_gives_way_before_it_costs_accuracy(scale, monkeypatch):
     assert report.loss < 1e-10 * scale
     assert (torch.float32 in used) == (scale == 1)
     assert used[-1] == torch.float64
+
+
+def test_a_small_fit_that_has_converged_still_names_the_fast_path():
+    model, x, y = nn.Linear(3, 1), torch.randn(50, 3), torch.randn(50, 1)
+    report = TRNCG(model.parameters()).run(lambda: (model(x) - y).square().mean())
+    assert (report.converged, report.curvature) == (True, "gauss-newton (dense)")

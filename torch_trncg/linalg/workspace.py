@@ -22,6 +22,3 @@ class Workspace:
             held = like.new_empty(size)
         self._arrays[name] = held
         return held[:size].view(shape)
-
-    def release(self) -> None:
-        self._arrays.clear()

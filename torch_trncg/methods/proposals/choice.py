@@ -1,10 +1,13 @@
 """Which proposal to make: the best that the problem's structure allows, unless its rival wins."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 from ...objectives.base import Point
 from ..base import Context
 from ..newton import largest_dense_size
+from ..state import MethodState
 from .exact import exact_newton_step, newton_cg_step
 from .gauss_newton import gauss_newton_step
 from .rivalry import Proposal, Rivalry
@@ -17,38 +20,42 @@ OUTRUN = "The Gauss-Newton matrix misses curvature that matters here, and this m
 
 
 def propose(point: Point, context: Context) -> Point | None:
-    state = context.state
-    rivalry = Rivalry(state.rivalry)
-    size = len(point.x)
+    state, size = context.state, len(point.x)
     exact = size <= largest_dense_size(context.options) and (
         size <= _FEW_PARAMETERS or point.objective.has_hessian
     )
     general: Proposal = exact_newton_step if exact else secant_step
-    favourite: Proposal
-    rival: Proposal | None
     model = point.curvature()
-    if isinstance(model, str):
-        favourite, rival, note = general, None if exact else newton_cg_step, model
-    else:
-        favourite, rival = partial(gauss_newton_step, model=model), general
-        note = OUTRUN if state.rivalry.swapped else ""
+    state.curvature_note = model if isinstance(model, str) else ""
     if context.streaming:
-        state.curvature_note = note
         return streaming_step(point, context, model, general)
-    if rival is None:
-        state.curvature_note = note
-        return favourite(point, context)
+    if isinstance(model, str):
+        if exact:
+            return general(point, context)
+        return _compete(point, context, general, newton_cg_step)
 
-    if state.rivalry.challenging:
-        # A challenge does not change the model that the report names.
-        named = state.curvature
-        trial = rivalry.play(point, context, favourite, rival)
-        state.curvature = named
-        if trial is not None:
-            return trial
-    state.curvature_note = note
-    trial = rivalry.play(point, context, favourite, rival)
+    if state.rivalry.swapped:
+        state.curvature_note = OUTRUN
+    trial = _compete(point, context, partial(gauss_newton_step, model=model), general)
     if trial is None and exact:
         # A badly scaled fit can defeat a damping that is the same for every parameter.
-        return exact_newton_step(point, context)
+        with _unreported(state):
+            return exact_newton_step(point, context)
     return trial
+
+
+def _compete(point: Point, context: Context, favourite: Proposal, rival: Proposal) -> Point | None:
+    rivalry = Rivalry(context.state.rivalry)
+    if context.state.rivalry.challenging:
+        with _unreported(context.state):
+            if trial := rivalry.play(point, context, favourite, rival):
+                return trial
+    return rivalry.play(point, context, favourite, rival)
+
+
+@contextmanager
+def _unreported(state: MethodState) -> Iterator[None]:
+    """A passing trial of another model does not change the one that the report names."""
+    named = state.curvature, state.curvature_note
+    yield
+    state.curvature, state.curvature_note = named

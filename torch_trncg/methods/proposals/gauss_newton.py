@@ -41,9 +41,9 @@ def gauss_newton_step(
 def _dense_budget(point: Point, context: Context) -> float:
     """In products."""
     state, first = context.state.gauss_newton, context.state.annealing.first_value
-    early = context.streaming and abs(point.value) > _SETTLED * abs(first or 0.0)
-    worth = _WORTH_ON_A_BATCH if early else _WORTH
     if state.dense:
         return math.inf
+    early = context.streaming and abs(point.value) > _SETTLED * abs(first or 0.0)
+    worth = _WORTH_ON_A_BATCH if early else _WORTH
     recent = fmean(state.recent_products) if len(state.recent_products) == _STEPS else 0.0
     return max(worth * recent, _CHEAP) if recent >= _SLOW_PRODUCTS else _CHEAP
