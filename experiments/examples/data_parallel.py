@@ -5,7 +5,9 @@ torchrun --nproc-per-node 2 --master-addr 127.0.0.1 -m experiments.examples.data
 
 import os
 import time
+from collections import defaultdict
 from dataclasses import dataclass
+from statistics import median
 
 import torch
 from torch import distributed
@@ -17,17 +19,19 @@ from torch_trncg import TRNCG
 from ..bench.physics import SQUARE
 from ..bench.problem import mlp, uniform
 from ..bench.regression import surface
-from ..config import from_command_line, require_positive
+from ..config import from_command_line, require_known, require_positive
 
 
 @dataclass(frozen=True)
 class Settings:
+    method: str
     points: int
     steps: int
     # For each process.
     threads: int
 
     def __post_init__(self) -> None:
+        require_known("method", [self.method], ("auto", "newton-cg"))
         require_positive(self, "points", "steps", "threads")
 
 
@@ -44,11 +48,16 @@ def main() -> None:
     model = DistributedDataParallel(mlp(2, 32, 32, 1).to(device))
     x = uniform(settings.points, *SQUARE)[rank::size].contiguous().to(device)
     y = surface(x)
-    optimizer, began = TRNCG(model.parameters()), time.perf_counter()
-    report = optimizer.run(lambda: mse_loss(model(x), y), max_iter=settings.steps, progress=False)
+    optimizer, seconds = TRNCG(model.parameters(), method=settings.method), defaultdict(list)
+    for _ in range(settings.steps):
+        began = time.perf_counter()
+        optimizer.step(lambda: mse_loss(model(x), y))
+        seconds[optimizer.report.curvature].append(time.perf_counter() - began)
     if rank == 0:
-        seconds = (time.perf_counter() - began) / report.iterations
-        print(f"{report}\n{size} processes: {seconds:.3f} s a step")
+        print(optimizer.report)
+        # The stages cost very different amounts, and rounding can move the step where they change.
+        for stage, times in seconds.items():
+            print(f"{size} processes, {stage}: {median(times):.3f} s, the median of {len(times)}")
     distributed.destroy_process_group()
 
 
