@@ -25,6 +25,7 @@ from ..config import from_command_line, require_known, require_positive
 @dataclass(frozen=True)
 class Settings:
     method: str
+    width: int
     points: int
     steps: int
     # For each process.
@@ -32,7 +33,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         require_known("method", [self.method], ("auto", "newton-cg"))
-        require_positive(self, "points", "steps", "threads")
+        require_positive(self, "width", "points", "steps", "threads")
 
 
 def main() -> None:
@@ -45,7 +46,7 @@ def main() -> None:
     rank, size = distributed.get_rank(), distributed.get_world_size()
 
     torch.manual_seed(0)
-    model = DistributedDataParallel(mlp(2, 32, 32, 1).to(device))
+    model = DistributedDataParallel(mlp(2, settings.width, settings.width, 1).to(device))
     x = uniform(settings.points, *SQUARE)[rank::size].contiguous().to(device)
     y = surface(x)
     optimizer, seconds = TRNCG(model.parameters(), method=settings.method), defaultdict(list)
