@@ -7,6 +7,7 @@ from torch import nn
 
 from torch_trncg import TRNCG
 from torch_trncg.curvature.kronecker import Factor, Preconditioner, block_widths, factor_sizes
+from torch_trncg.curvature.moments import split_moments
 
 # With one output channel, a squared loss makes the output factor a number and the product exact.
 LAYERS = {
@@ -22,11 +23,10 @@ def preconditioner(layer, x, memory_limit=2**30):
     with current_point(lambda: layer(x).square().sum() / 2, layer.parameters()) as point:
         model = point.curvature()
         widths = block_widths(model.layout, memory_limit, 8)
-        *sums, diagonal = model.moments(widths, torch.Generator().manual_seed(0), torch.float64)
-    sides = zip(
-        [m for i, m in enumerate(sums) if i % 3 != 2], factor_sizes(model.layout), strict=True
-    )
-    return Preconditioner(model.layout, [Factor.of(*side) for side in sides], sums[2::3], diagonal)
+        sums = model.moments(widths, torch.Generator().manual_seed(0), torch.float64)
+    moments, traces, diagonal = split_moments(sums)
+    sides = zip(moments, factor_sizes(model.layout), strict=True)
+    return Preconditioner(model.layout, [Factor.of(*side) for side in sides], traces, diagonal)
 
 
 def gauss_newton(layer, x):

@@ -67,3 +67,9 @@ def empty_moments(layout: Layout, widths: Sequence[int], like: Tensor) -> list[T
     for number, layer in enumerate(layout.layers):
         sums += layer_moments(layer, [], (widths[2 * number], widths[2 * number + 1]), like)
     return [*sums, torch.zeros_like(like)]
+
+
+def split_moments(sums: Sequence[Tensor]) -> tuple[list[Tensor], Sequence[Tensor], Tensor]:
+    """`Curvature.moments` as each layer's two sides, the layers' traces, and the diagonal."""
+    sides = [moment for place, moment in enumerate(sums[:-1]) if place % 3 != 2]
+    return sides, sums[2:-1:3], sums[-1]

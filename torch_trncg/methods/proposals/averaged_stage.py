@@ -7,6 +7,7 @@ import math
 
 from ...curvature.kronecker import Factor, Preconditioner, block_widths, factor_sizes
 from ...curvature.model import Curvature
+from ...curvature.moments import split_moments
 from ...linalg.vectors import dot, norm
 from ...objectives.base import Point
 from ..base import Context
@@ -72,16 +73,16 @@ def _preconditioner(point: Point, context: Context, model: Curvature) -> Precond
         weight = max(_NEWEST, 2 / (state.samples + 2))
         pairs = zip(state.moments or fresh, fresh, strict=True)
         state.moments = tuple(old.lerp(new, weight) for old, new in pairs)
-        if wide_too := not state.samples or steps - state.inverted_at >= min(
-            _INVERT_EVERY, steps / 2
-        ):
+        stale = steps - state.inverted_at >= min(_INVERT_EVERY, steps / 2)
+        if wide_too := stale or not state.samples:
             state.inverted_at = steps
         state.samples, state.sampled_at = state.samples + 1, steps
-        sides = [moment for place, moment in enumerate(state.moments[:-1]) if place % 3 != 2]
+        sides = split_moments(state.moments)[0]
         state.factors = tuple(
             Factor.of(sides[side], size)
             if wide_too or widths[side] < _WIDE
             else state.factors[side]
             for side, size in enumerate(factor_sizes(layout))
         )
-    return Preconditioner(layout, state.factors, state.moments[2:-1:3], state.moments[-1])
+    _, traces, diagonal = split_moments(state.moments)
+    return Preconditioner(layout, state.factors, traces, diagonal)

@@ -4,6 +4,7 @@ import torch
 
 from ...curvature.kronecker import Factor, Preconditioner, block_widths, factor_sizes
 from ...curvature.model import Curvature
+from ...curvature.moments import split_moments
 from ...objectives.base import Point
 from ..base import Context
 
@@ -25,11 +26,11 @@ def preconditioner(
         for side, (size, width) in enumerate(zip(sizes, widths, strict=True))
     ]
     wanted = [width * refresh for width, refresh in zip(widths, due, strict=True)]
-    *sums, diagonal = model.moments(wanted, context.generator(point.x.device), dtype)
-    moments = [moment for place, moment in enumerate(sums) if place % 3 != 2]
+    sums = model.moments(wanted, context.generator(point.x.device), dtype)
+    moments, traces, diagonal = split_moments(sums)
     state.factors = tuple(
         Factor.of(moments[side], size) if due[side] else state.factors[side]
         for side, size in enumerate(sizes)
     )
     state.ages = tuple(1 if fresh else state.ages[side] + 1 for side, fresh in enumerate(due))
-    return Preconditioner(layout, state.factors, sums[2::3], diagonal)
+    return Preconditioner(layout, state.factors, traces, diagonal)
