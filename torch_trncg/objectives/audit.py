@@ -60,5 +60,8 @@ def check_products(
         error = norm(differences[-1] - image)
         if error <= tolerance * norm(image) + 4 * eps * point.grad_norm / step:
             return Verdict.RIGHT
-    steady = norm(differences[-1] - differences[-2]) <= 0.1 * error
-    return Verdict.WRONG if steady else Verdict.UNKNOWN
+    if not norm(differences[-1] - differences[-2]) <= 0.1 * error:
+        return Verdict.UNKNOWN
+    # Where only the Hessian jumps, central differences settle on the mean of its two sides.
+    one_sided = (point.objective.evaluate(point.x + step * probe).gradient - point.gradient) / step
+    return Verdict.WRONG if norm(one_sided - differences[-1]) <= 0.3 * error else Verdict.UNKNOWN
