@@ -1,15 +1,15 @@
 """Small problems, and dense references that share no code with the package."""
 
-from contextlib import contextmanager
 from itertools import pairwise
 
 import torch
 from torch import nn
 
 from torch_trncg import TRNCG
+from torch_trncg.methods.base import Context
+from torch_trncg.methods.proposals.factors import rotated_coordinates
+from torch_trncg.methods.state import MethodState
 from torch_trncg.options import Options
-from torch_trncg.session import Session
-from torch_trncg.solver import Solver
 
 
 def mlp(*widths, activation=nn.Tanh):
@@ -104,14 +104,11 @@ def symmetric(eigenvalues):
     return (matrix + matrix.T) / 2
 
 
-@contextmanager
-def current_point(closure, parameters, **options):
-    """The point that a step would start from, with the package's view of its derivatives."""
-    solver = Solver(Options(**options))
-    session = Session(list(parameters), solver.options.memory_limit)
-    with session.entered(solver, closure, None) as (point, _):
-        yield point
-
-
 def relative_error(found, expected):
     return float((found - expected).norm() / expected.norm())
+
+
+def stage_coordinates(point, model):
+    """Those that a first step would use."""
+    context = Context(Options(), MethodState())
+    return rotated_coordinates(point, context, model, point.x.dtype).stretched()

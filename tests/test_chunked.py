@@ -4,12 +4,14 @@ import weakref
 
 import pytest
 import torch
-from helpers import current_point, dense_gradient, flat, mlp, relative_error
+from helpers import dense_gradient, flat, mlp, relative_error
 from torch import nn
 from torch.nn.functional import mse_loss
 from torch.utils.data import DataLoader, TensorDataset
 
+from experiments.bench.meters import current_point
 from torch_trncg import TRNCG, certify, chunked
+from torch_trncg.curvature.coordinates import Coordinates
 
 
 def problem(count=300, widths=(2, 6, 1)):
@@ -37,10 +39,10 @@ def test_every_quantity_is_the_full_batchs(source):
     for closure in (loss, chunked(loss, SOURCES[source](*data))):
         with current_point(closure, model.parameters()) as point:
             curvature = point.curvature()
-            system = curvature.dense(point.gradient, float("inf"), torch.float64)
+            system = curvature.dense(point.gradient, Coordinates.plain(curvature.layout, v), 1000)
             system.factor(0.01)
             step = system.step()
-            correction = system.correction(point.moved_by(step), step)
+            correction = system.correction(point.moved_by(system.coordinates.expand(step)), step, 1)
             value, products = torch.tensor(point.value), (point.product(v), curvature.product(v))
             found.append((value, point.gradient, *products, step, correction))
     for whole, summed in zip(*found, strict=True):

@@ -2,12 +2,21 @@
 
 import pytest
 import torch
-from helpers import current_point, dense_jacobian, differences, flat, mlp, relative_error
+from helpers import (
+    dense_jacobian,
+    differences,
+    flat,
+    mlp,
+    relative_error,
+    stage_coordinates,
+)
 from torch import nn
 from torch.nn import functional as F
 
+from experiments.bench.meters import current_point
 from torch_trncg import TRNCG
-from torch_trncg.curvature import dense_systems
+from torch_trncg.curvature import dense_systems, sketched_system
+from torch_trncg.methods.proposals.dense_stage import dense_system
 
 N = 12
 
@@ -30,13 +39,13 @@ def check(closure, parameters, expected, *, tapped=True, tolerance=1e-10):
         if tapped:
             assert model.layout.loose_size <= 1
             assert model._source.mapped is not None
-        system, damping = (
-            model.dense(point.gradient, float("inf"), torch.float64),
-            0.01 * float(expected.norm()),
-        )
+        coordinates = stage_coordinates(point, model)
+        system = dense_system(point, model, coordinates, 10**6, narrow=False)
+        damping, expand = 0.01 * float(expected.norm()), system.coordinates.expand
         assert system.factor(damping)
-        step = -torch.linalg.solve(expected + damping * torch.eye(len(v)), point.gradient)
-        assert relative_error(system.step(), step) < 100 * tolerance
+        W = torch.stack([expand(unit) for unit in torch.eye(len(v))], 1)
+        step = -torch.linalg.solve(expected + damping * (W @ W.T).inverse(), point.gradient)
+        assert relative_error(expand(system.step()), step) < 100 * tolerance
 
 
 def squares(residuals, parameters):
@@ -265,9 +274,10 @@ def test_an_unrecognised_loss_trains_and_says_why_it_is_slower():
 def test_float32_algebra_gives_way_before_it_costs_accuracy(scale, monkeypatch):
     model, x, used = mlp(2, 16, 16, 1), torch.rand(1000, 2), []
     y, factor = torch.sin(4 * x[:, :1]) * x[:, 1:], dense_systems.cholesky
-    monkeypatch.setattr(
-        dense_systems, "cholesky", lambda A, *rest: used.append(A.dtype) or factor(A, *rest)
-    )
+    for module in dense_systems, sketched_system:
+        monkeypatch.setattr(
+            module, "cholesky", lambda A, *rest: used.append(A.dtype) or factor(A, *rest)
+        )
     optimizer = TRNCG(model.parameters())
     report = optimizer.run(lambda: scale * (model(x) - y).square().mean(), max_iter=60)
     assert report.loss < 1e-10 * scale

@@ -2,11 +2,13 @@
 
 import pytest
 import torch
-from helpers import current_point, dense_jacobian, relative_error
+from helpers import dense_jacobian, relative_error
 from torch import nn
 
+from experiments.bench.meters import current_point
 from torch_trncg import TRNCG
-from torch_trncg.curvature.kronecker import Factor, Preconditioner, block_widths, factor_sizes
+from torch_trncg.curvature.coordinates import Coordinates
+from torch_trncg.curvature.kronecker import Factor, block_widths, factor_sizes
 from torch_trncg.curvature.moments import split_moments
 
 # With one output channel, a squared loss makes the output factor a number and the product exact.
@@ -26,7 +28,8 @@ def preconditioner(layer, x, memory_limit=2**30):
         sums = model.moments(widths, torch.Generator().manual_seed(0), torch.float64)
     moments, traces, diagonal = split_moments(sums)
     sides = zip(moments, factor_sizes(model.layout), strict=True)
-    return Preconditioner(model.layout, [Factor.of(*side) for side in sides], traces, diagonal)
+    factors = [Factor.of(*side) for side in sides]
+    return Coordinates.rotated(model.layout, factors, traces, diagonal)
 
 
 def gauss_newton(layer, x):
@@ -43,7 +46,7 @@ def test_it_inverts_the_damped_matrix(name):
     assert inverse.scale == pytest.approx(matrix.diagonal().mean().item())
 
 
-@pytest.mark.parametrize(("memory_limit", "width"), [(1, 1), (6 * 8 * (12 * 4 + 1), 4)])
+@pytest.mark.parametrize(("memory_limit", "width"), [(1, 1), (7 * 8 * (12 * 4 + 1), 4)])
 def test_a_factor_too_large_for_the_limit_is_blocked_or_diagonal(memory_limit, width):
     layer, x = nn.Linear(11, 1), torch.randn(30, 11)
     blocks = torch.block_diag(*[torch.ones(width, width)] * (12 // width))
@@ -58,6 +61,26 @@ def test_a_normalisation_layer_gets_its_diagonal(layer):
     diagonal = gauss_newton(layer, x).diagonal()
     found = preconditioner(layer, x).solve(diagonal, 1e-9)
     assert found == pytest.approx(torch.ones(8), rel=1e-6)
+
+
+def test_stretched_coordinates_measure_a_step_by_what_it_does_to_the_layer():
+    layer, x = nn.Linear(5, 1), torch.randn(30, 5) * torch.arange(5.0)
+    coordinates, step = preconditioner(layer, x).stretched(), torch.randn(6)
+    matrix = gauss_newton(layer, x)
+    # The one output and the one layer are each their own mean, and so add a constant factor.
+    expected = 1.1 * (step @ matrix @ step / matrix.diagonal().mean() + 0.1 * step @ step)
+    assert coordinates.locate(step).square().sum() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("memory_limit", [1, 4000, 2**30])
+def test_the_maps_to_and_from_the_coordinates_agree(memory_limit):
+    model = nn.Sequential(nn.Linear(10, 7), nn.PReLU(), nn.LayerNorm(7), nn.Linear(7, 3))
+    model.unused = nn.Parameter(torch.ones(2))
+    coordinates = preconditioner(model, torch.randn(30, 10), memory_limit).stretched()
+    step, z = torch.randn(coordinates.source.size), torch.randn(coordinates.layout.size)
+    assert coordinates.weights is not None
+    assert relative_error(coordinates.expand(coordinates.locate(step)), step) < 1e-10
+    assert coordinates.reduce(step) @ z == pytest.approx(step @ coordinates.expand(z))
 
 
 def test_factors_sampled_from_few_rows_do_not_stall_stage_one():

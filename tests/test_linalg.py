@@ -4,8 +4,9 @@ import math
 
 import pytest
 import torch
-from helpers import current_point, symmetric
+from helpers import symmetric
 
+from experiments.bench.meters import current_point
 from torch_trncg.linalg.anderson import Anderson
 from torch_trncg.linalg.capped_cg import capped_cg, converges_too_slowly
 from torch_trncg.linalg.cg_oracle import cg_oracle
@@ -13,6 +14,7 @@ from torch_trncg.linalg.dense import add_gram, cholesky
 from torch_trncg.linalg.eigen_oracle import Finding, Query
 from torch_trncg.linalg.krylov_path import Exit, KrylovPath
 from torch_trncg.linalg.lanczos import lanczos_oracle
+from torch_trncg.linalg.lbfgs import inverse_product
 from torch_trncg.linalg.more_sorensen import ExactSubproblem
 from torch_trncg.linalg.preconditioned_cg import preconditioned_cg
 from torch_trncg.linalg.truncated_cg import CGSettings, iteration_cap, truncated_cg
@@ -246,3 +248,13 @@ def test_anderson_solves_a_linear_fixed_point_that_would_diverge():
     for _ in range(6):
         x = mixer.next(x, b - A @ x)
     assert torch.allclose(x, torch.linalg.solve(A, b), atol=1e-7)
+
+
+def test_the_limited_memory_inverse_is_the_dense_bfgs_update():
+    first, curvature, v = torch.rand(9) + 0.1, torch.rand(9) + 0.1, torch.randn(9)
+    steps, inverse = torch.randn(4, 9), first.diag()
+    for s, y in zip(steps, steps * curvature, strict=True):
+        projection = torch.eye(9) - torch.outer(s, y) / (s @ y)
+        inverse = projection @ inverse @ projection.T + torch.outer(s, s) / (s @ y)
+    found = inverse_product(list(steps), list(steps * curvature), lambda u: first * u, v)
+    assert torch.allclose(found, inverse @ v, rtol=1e-10)

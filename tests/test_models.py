@@ -1,12 +1,12 @@
 """Real layers train, on Hessian products that match differences of gradients."""
 
+import statistics
 import warnings
 from functools import partial
 
 import pytest
 import torch
 from helpers import (
-    current_point,
     curve,
     dense_gradient,
     difference_hessian,
@@ -20,6 +20,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
+from experiments.bench.meters import current_point
 from torch_trncg import TRNCG, Status, certify
 
 
@@ -61,8 +62,8 @@ class Proper(Once):
         return gradient * (1 - ctx.saved_tensors[0].tanh() ** 2)
 
 
-def between(middle):
-    return nn.Sequential(nn.Linear(2, 4), middle, nn.Linear(4, 1)), torch.randn(10, 2)
+def between(middle, width=4):
+    return nn.Sequential(nn.Linear(2, width), middle, nn.Linear(width, 1)), torch.randn(10, 2)
 
 
 def on_sequences(middle):
@@ -101,7 +102,8 @@ RIGHT = {
     "sparse embedding": lambda: on_tokens(nn.Embedding(6, 3, sparse=True), 6),
     "batch norm": lambda: between(nn.Sequential(nn.BatchNorm1d(4), nn.Tanh())),
     "dropout": lambda: between(nn.Sequential(nn.Tanh(), nn.Dropout(0.1))),
-    "relu": lambda: between(nn.ReLU(inplace=True)),
+    # With four units, one start in ten ends at a true but poor minimum, with dead units.
+    "relu": lambda: between(nn.ReLU(inplace=True), width=12),
     "grid_sample": lambda: between(Apply(sample_image)),
     "cdist": lambda: between(Apply(lambda x: torch.cdist(x, torch.eye(4)))),
     "checkpoint": lambda: between(
@@ -157,6 +159,16 @@ def test_trains(name, method, backward):
     parameters, loss = build(RIGHT, name)
     closure = with_backward(torch.optim.SGD(parameters), loss) if backward else loss
     assert trains(closure, parameters, method)
+
+
+def test_a_narrow_relu_network_trains_from_most_starts():
+    def share_left(seed):
+        torch.manual_seed(seed)
+        parameters, loss = build({"relu": lambda: between(nn.ReLU(inplace=True))}, "relu")
+        first = loss().item()
+        return TRNCG(parameters).run(loss, max_iter=100).loss / first
+
+    assert statistics.median(map(share_left, range(9))) < 0.35
 
 
 @pytest.mark.parametrize("name", RIGHT)
@@ -237,6 +249,12 @@ def test_kinks_raise_no_false_alarm(dtype, seed):
     torch.manual_seed(seed)
     model, x = mlp(5, 40, 40, 1, activation=nn.ReLU).to(dtype), torch.randn(2000, 5).to(dtype)
     with current_point(lambda: (model(x) - x[:, :1]).abs().mean(), model.parameters()) as point:
+        assert not point.objective.uses_differences
+
+
+def test_a_jump_in_the_hessian_raises_no_false_alarm():
+    x = torch.tensor([0.0, 1.0], requires_grad=True)
+    with current_point(lambda: x.relu().square().sum(), [x]) as point:
         assert not point.objective.uses_differences
 
 

@@ -4,11 +4,12 @@ import random
 
 import pytest
 import torch
-from helpers import current_point, dense_gradient, difference_hessian, relative_error
+from helpers import dense_gradient, difference_hessian, relative_error
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
+from experiments.bench.meters import current_point
 from torch_trncg import TRNCG
 
 

@@ -2,11 +2,12 @@
 
 import ctypes
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_trncg.objectives.base import Point
 from torch_trncg.options import Options
@@ -40,10 +41,13 @@ def peak_megabytes(call: Callable[[], object]) -> float:
 
 
 @contextmanager
-def current_point(model: nn.Module, loss: Callable[[], Tensor]) -> Iterator[Point]:
-    solver = Solver(Options())
-    session = Session(list(model.parameters()), solver.options.memory_limit)
-    with session.entered(solver, loss, None) as (point, _):
+def current_point(
+    closure: Callable[[], Tensor], parameters: Iterable[Tensor], **options: Any
+) -> Iterator[Point]:
+    """The point that a step would start from, with the package's view of its derivatives."""
+    solver = Solver(Options(**options))
+    session = Session(list(parameters), solver.options.memory_limit)
+    with session.entered(solver, closure, None) as (point, _):
         yield point
 
 

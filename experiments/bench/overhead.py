@@ -58,7 +58,7 @@ def product_against_bare(workload: str) -> dict[str, str]:
     gradients = torch.autograd.grad(problem.loss(), parameters, create_graph=True)
     pieces = [torch.randn_like(p) for p in parameters]
     vector = torch.cat([piece.flatten() for piece in pieces]).double()
-    with current_point(problem.model, problem.loss) as point:
+    with current_point(problem.loss, parameters) as point:
         bare, ours = best_seconds(
             lambda: torch.autograd.grad(gradients, parameters, pieces, retain_graph=True),
             lambda: point.product(vector),

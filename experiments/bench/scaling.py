@@ -8,7 +8,7 @@ from torch.nn.functional import cross_entropy, mse_loss
 
 from torch_trncg import TRNCG, chunked
 from torch_trncg.methods.base import Context
-from torch_trncg.methods.proposals.factors import preconditioner
+from torch_trncg.methods.proposals.factors import rotated_coordinates
 from torch_trncg.methods.state import MethodState
 from torch_trncg.options import Options
 
@@ -28,9 +28,9 @@ def stage_one(case: str) -> dict[str, str]:
         with torch.enable_grad():
             return torch.autograd.grad(cross_entropy(model(x), y), list(model.parameters()))
 
-    with current_point(model, lambda: cross_entropy(model(x), y)) as point:
+    with current_point(lambda: cross_entropy(model(x), y), model.parameters()) as point:
         curvature, g = point.curvature(), point.gradient
-        inverse = preconditioner(point, Context(Options(), MethodState()), curvature, g.dtype)
+        inverse = rotated_coordinates(point, Context(Options(), MethodState()), curvature, g.dtype)
 
         product, solve = partial(curvature.product, g), partial(inverse.solve, g, 1e-3)
         times = best_seconds(gradient, product, solve, repeats=5)

@@ -2,12 +2,18 @@
 
 import math
 
-from .jacobian import PANEL_ENTRIES, hadamard_cost
+from .jacobian_matrices import PANEL_ENTRIES, hadamard_cost
 from .jacobian_source import JacobianSource
 from .model import Costs
 
 # In flops of a large product: one tensor operation from Python, and one entry of an entrywise one.
 _CALL, _ENTRY = 2e5, 30
+# One entry of a matrix that multiplies a vector.
+_STREAMED = 8
+# The most entries that are taken to stay in cache.
+_CACHED_ENTRIES = 2**22
+# About how many CG iterations a sketched step and its corrections take.
+_SKETCHED_ITERATIONS = 12
 
 
 def count_costs(source: JacobianSource, node_count: int, *, allow_kernel: bool) -> Costs:
@@ -30,6 +36,32 @@ def count_costs(source: JacobianSource, node_count: int, *, allow_kernel: bool) 
     if allow_kernel and source.fits(held + 2 * count * count + count * formed):
         kernel = build + count * (count * per_entry + _ENTRY * formed) + count**3 / 2
     return Costs(gradient, product, min(normal, kernel), normal)
+
+
+def sketch_cost(source: JacobianSource, costs: Costs, height: int) -> float:
+    n, count, passes = source.layout.size, source.linear.size, source.pass_count
+    if not (source.may_map and source.taps and height < min(n, count)):
+        return math.inf
+    sides = [(tap.layer, use.count) for tap in source.taps for use in tap.uses]
+    # Each pass reaches only the uses under its own head.
+    repeats, loose = max(passes / len(source.linear.heads), 1), source.layout.loose_size
+    entries = repeats * sum(rows * (layer.outputs + layer.columns) for layer, rows in sides)
+    product = repeats * sum(6 * rows * layer.size for layer, rows in sides) + _ENTRY * entries
+    product += 2 * _STREAMED * count * loose
+    if not source.fits(3 * entries + 2 * count * loose + height * (n + 2 * height)):
+        return math.inf
+    build = costs.gradient * (passes + 1 + min(loose, count))
+    if is_worth_forming(source):
+        build, product = build + _ENTRY * count * n, 2 * _STREAMED * count * n
+    solves = _SKETCHED_ITERATIONS * (product + 2 * _STREAMED * height * n + 20 * _CALL)
+    return build + height * n * (height + _ENTRY) + height**3 / 2 + solves
+
+
+def is_worth_forming(source: JacobianSource) -> bool:
+    """Whether products are faster with J's entries: they stay in cache, and have many slots."""
+    entries = source.linear.size * source.layout.size
+    rows = sum(use.count * tap.layer.size for tap in source.taps for use in tap.uses)
+    return entries <= _CACHED_ENTRIES and rows >= 2 * entries and source.fits(4 * entries)
 
 
 def _kernel_entry(source: JacobianSource, loose: int, passes: int) -> tuple[float, int]:

@@ -7,18 +7,15 @@ import torch
 from torch import Tensor
 
 from ..linalg.workspace import Workspace
+from .coordinates import Coordinates
 from .costs import count_costs
-from .dense_systems import KernelSystem, NormalSystem
-from .graph import Edge
+from .dense_choice import cheapest_system, least_cost, residual_change
 from .head_search import CROSS_ENTROPIES
+from .jacobian_matrices import add_normal_matrix
 from .jacobian_source import JacobianSource
-from .layout import Layout
 from .model import Costs, DenseSystem, Trial
-from .moments import Rows, layer_moments
-from .row_map import all_uses
-
-# A factor is estimated from about this many rows for each of its columns, and never few.
-_ROWS_PER_COLUMN, _LEAST_ROWS = 4, 2048
+from .moments import layer_moments
+from .sampling import sample_rows
 
 
 class GaussNewton:
@@ -34,8 +31,7 @@ class GaussNewton:
         self.classifies = any(head.site.kind in CROSS_ENTROPIES for head in self.linear.heads)
         self._source, self._diagonal = source, diagonal
         self._node_count, self._workspace = node_count, workspace
-        # The last step that was corrected, and J times it.
-        self._pushed: tuple[Tensor, Tensor] | None = None
+        self._costs: dict[tuple[bool, bool, int], Costs] = {}
 
     def learn_gradient(self, gradient: Tensor) -> None:
         """The gradient of this graph's loss, which can make the check of the Jacobian cheaper."""
@@ -52,12 +48,7 @@ class GaussNewton:
     ) -> list[Tensor]:
         """`layer_moments` for each layer, then the part of G's diagonal that they leave out."""
         like = self.linear.flat.zeros().to(dtype)
-        if self._source.cheap:
-            jacobian = self._source.in_dtype(dtype)
-            rows = [[(b.outputs, b.inputs, 1.0) for b in blocks] for blocks in jacobian.blocks]
-            like[jacobian.loose_index] = jacobian.loose.square().sum(0)
-        else:
-            rows = self._sampled_rows(generator, like)
+        rows = sample_rows(self._source, generator, like)
         sums = []
         for number, layer in enumerate(self.layout.layers):
             sums += layer_moments(
@@ -66,73 +57,39 @@ class GaussNewton:
         return [*sums, like if self._diagonal is None else like.add_(self._diagonal)]
 
     def costs(self) -> Costs:
-        allow_kernel = self._shared_decay is not None
-        return count_costs(self._source, self._node_count, allow_kernel=allow_kernel)
-
-    def dense(self, gradient: Tensor, budget: float, dtype: torch.dtype) -> DenseSystem | None:
-        if not self.costs().dense < budget:
-            return None
-        # Mapping the rows may show the matrix to be dearer than it looked.
-        _ = self._source.mapped
-        if not (costs := self.costs()).dense < budget:
-            return None
-        jacobian, workspace = self._source.in_dtype(dtype), self._workspace
-        self.linear.remember_inputs()
-        if costs.dense == costs.normal:
-            order = jacobian.layout.order(gradient.device)
-            matrix = workspace.array("matrix", (len(order), len(order)), jacobian.loose).zero_()
-            jacobian.add_normal_matrix(matrix, 1.0, workspace)
-            return NormalSystem(
-                matrix, order, self.decay(), gradient, self.pulled_defect, workspace
+        source = self._source
+        # The counts change only when more is learnt about the rows.
+        if (known := (source.cheap is None, source.may_map, source.pass_count)) not in self._costs:
+            self._costs[known] = count_costs(
+                source, self._node_count, allow_kernel=self._even_decay
             )
-        residuals = self.linear.residuals()[jacobian.order].to(dtype)
-        rest = None if self._only_squares else gradient.to(dtype) - jacobian.pull(residuals)
-        decay = self._shared_decay or 0.0
-        return KernelSystem(jacobian, residuals, rest, decay, self._defect, workspace)
+        return self._costs[known]
+
+    def dense_cost(self, height: int, budget: float) -> float:
+        if least_cost(self._source, self.costs(), height) < budget:
+            # Mapping the rows may show the matrix to be dearer than it looked.
+            _ = self._source.mapped
+        return least_cost(self._source, self.costs(), height)
+
+    def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem:
+        return cheapest_system(
+            self._source, self.costs(), height, coordinates, gradient, self.decay(), self._workspace
+        )
 
     def decay(self) -> Tensor:
         return self.linear.flat.zeros() if self._diagonal is None else self._diagonal
 
-    def add_normal_matrix(self, total: Tensor, layout: Layout, weight: float) -> bool:
-        if layout != self.layout or self._source.mapped is None:
+    def add_normal_matrix(self, total: Tensor, coordinates: Coordinates, weight: float) -> bool:
+        if coordinates.source != self.layout or self._source.mapped is None:
             return False
-        self._source.in_dtype(total.dtype).add_normal_matrix(total, weight, self._workspace)
+        jacobian = self._source.in_dtype(total.dtype).times(coordinates)
+        add_normal_matrix(jacobian, total, weight, self._workspace)
         return True
 
-    def pulled_defect(self, trial: Trial, step: Tensor) -> Tensor | None:
-        defect = self._defect(trial, step)
-        return None if defect is None else self._source.in_dtype(step.dtype).pull(defect)
-
-    def _defect(self, trial: Trial, step: Tensor) -> Tensor | None:
-        jacobian = self._source.in_dtype(step.dtype)
-        if trial.loss is None or (change := self.linear.change(trial.loss)) is None:
-            return None
-        if self._pushed is None or self._pushed[0] is not step:
-            self._pushed = step, jacobian.push(step)
-        return change[jacobian.order].to(step.dtype) - self._pushed[1]
-
-    def _sampled_rows(self, generator: torch.Generator, diagonal: Tensor) -> list[list[Rows]]:
-        """The rows of one backward pass with random signs. It also fills the loose diagonal."""
-        flat, taps = self.linear.flat, self._source.taps
-        signs = self.linear.zeros().bernoulli_(generator=generator).mul_(2).sub_(1)
-        loose = [flat.offsets.index(stop) - 1 for _, stop in self.layout.loose]
-        targets: list[Tensor | Edge] = [
-            *(use.edge for use in all_uses(taps)),
-            *(flat.parameters[s] for s in loose),
-        ]
-        arrived = iter(self.linear.send(self.linear.seeds(signs), targets))
-        rows: list[list[Rows]] = []
-        for tap in taps:
-            wanted = max(_ROWS_PER_COLUMN * min(max(tap.uses[0].shape), 1024), _LEAST_ROWS)
-            rows.append([])
-            for use, delivered in zip(tap.uses, arrived, strict=False):
-                if delivered is not None:
-                    outputs, inputs = tap.sample_rows(use, delivered, wanted)
-                    rows[-1].append((outputs[:, None], inputs[:, None], use.count / len(inputs)))
-        for slot, piece in zip(loose, arrived, strict=True):
-            if piece is not None:
-                diagonal[flat.span(slot)] = piece.to_dense().abs().square().mean()
-        return rows
+    def pulled_change(self, trial: Trial, dtype: torch.dtype) -> Tensor | None:
+        jacobian = self._source.in_dtype(dtype)
+        change = residual_change(self._source, jacobian, trial)
+        return None if change is None else jacobian.pull(change)
 
     @cached_property
     def _only_squares(self) -> bool:
@@ -142,9 +99,9 @@ class GaussNewton:
         return all(head.residual() is not None for head in self.linear.heads)
 
     @cached_property
-    def _shared_decay(self) -> float | None:
-        """D's one value, or None if it has several. The kernel form needs one."""
+    def _even_decay(self) -> bool:
+        """Whether D is a multiple of I, as the kernel form needs."""
         if self._diagonal is None:
-            return 0.0
+            return True
         least, most = map(float, self._diagonal.aminmax())
-        return most if most - least <= 1e-6 * most else None
+        return most - least <= 1e-6 * most

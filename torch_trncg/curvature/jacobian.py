@@ -1,25 +1,18 @@
 """The whole Jacobian in factored form: a residual's row in a layer is Σ over slots of u·vᵀ."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
-from ..linalg.dense import add_gram
-from ..linalg.workspace import Workspace
-from .layout import Layer, Layout
+from .coordinates import Coordinates
+from .kronecker import Factor
+from .layout import Layout
 from .linearization import Linearization
 from .row_map import Pass, all_uses, send_pass
 from .taps import Tap
-
-# Rows of J are formed this many entries at a time, which also keeps them in cache.
-PANEL_ENTRIES = 2**19
-# Two products and an entrywise one make a slot pair's term: about this much worse than its flops.
-_HADAMARD_OVERHEAD = 24
-_HADAMARD_ROWS = 192
 
 
 @dataclass(frozen=True)
@@ -83,6 +76,18 @@ class FactoredJacobian:
         ]
         return replace(self, blocks=blocks, loose=self.loose.to(dtype))
 
+    def times(self, coordinates: Coordinates) -> "FactoredJacobian":
+        """JW, the Jacobian with respect to these coordinates."""
+        sides = zip(coordinates.factors[::2], coordinates.factors[1::2], strict=True)
+        blocks = [
+            [Block(b.start, _rotated(b.outputs, left), _rotated(b.inputs, right)) for b in layer]
+            for layer, (left, right) in zip(self.blocks, sides, strict=True)
+        ]
+        layout = coordinates.layout
+        return replace(
+            self, layout=layout, blocks=blocks, loose_index=layout.loose_index(self.order.device)
+        )
+
     def push(self, vector: Tensor) -> Tensor:
         """J·vector."""
         image = self.loose @ vector[self.loose_index]
@@ -116,69 +121,9 @@ class FactoredJacobian:
             layer.put(vector, total)
         return vector
 
-    def add_normal_matrix(self, total: Tensor, weight: float, workspace: Workspace) -> None:
-        """total += weight·JᵀJ, upper triangle, with the parameters in the layout's order."""
-        count = len(self.order)
-        height = -(-count // math.ceil(count * len(total) / max(PANEL_ENTRIES, len(total))))
-        for start in range(0, count, height):
-            panel = self._panel(range(len(self.blocks)), start, start + height, workspace)
-            add_gram(total, panel.T, weight)
 
-    def kernel_matrix(self, workspace: Workspace) -> Tensor:
-        """JJᵀ, upper triangle."""
-        count = len(self.order)
-        total = workspace.array("matrix", (count, count), self.loose).zero_()
-        formed = []
-        for number, (layer, blocks) in enumerate(zip(self.layout.layers, self.blocks, strict=True)):
-            slots = sum(b.slots * len(b.outputs) for b in blocks) / count
-            if hadamard_cost(layer, slots) < layer.size:
-                _add_hadamard(total, blocks)
-            else:
-                formed.append(number)
-        add_gram(total, self._panel(formed, 0, count, workspace))
-        return total
-
-    def _panel(self, layers: Sequence[int], start: int, stop: int, workspace: Workspace) -> Tensor:
-        """Rows start to stop of J, in the columns of these layers and of the loose parameters."""
-        loose = self.loose[start:stop]
-        edges = [0, *accumulate(self.layout.layers[number].size for number in layers)]
-        panel = workspace.array("panel", (len(loose), edges[-1] + loose.shape[1]), loose)
-        panel[:, edges[-1] :] = loose
-        for number, left, right in zip(layers, edges, edges[1:], strict=False):
-            if sum(len(b.outputs) for b in self.blocks[number]) < len(self.order):
-                panel[:, left:right] = 0
-            for b in self.blocks[number]:
-                for low, high in _pieces(max(start, b.start), min(stop, b.stop), right - left):
-                    rows = slice(low - b.start, high - b.start)
-                    entries = torch.bmm(b.outputs[rows].mT, b.inputs[rows])
-                    panel[low - start : high - start, left:right] = entries.flatten(1)
-        return panel
-
-
-def hadamard_cost(layer: Layer, slots: float) -> float:
-    """Flops for each entry of JJᵀ without forming J. Forming it costs `layer.size`."""
-    return slots**2 * (layer.outputs + layer.columns + _HADAMARD_OVERHEAD) * 1.5
-
-
-def _pieces(start: int, stop: int, width: int) -> Iterator[tuple[int, int]]:
-    height = max(PANEL_ENTRIES // 8 // width, 1)
-    return ((low, min(low + height, stop)) for low in range(start, stop, height))
-
-
-def _add_hadamard(total: Tensor, blocks: Sequence[Block]) -> None:
-    """One layer's JJᵀ as the sum over pairs of slots of (UU′ᵀ)∘(VV′ᵀ), a band at a time."""
-    for position, first in enumerate(blocks):
-        for low in range(0, len(first.outputs), _HADAMARD_ROWS):
-            outputs = first.outputs[low : low + _HADAMARD_ROWS]
-            inputs = first.inputs[low : low + _HADAMARD_ROWS]
-            band = total[first.start + low : first.start + low + len(outputs)]
-            for second in blocks[position:]:
-                skip = low if second is first else 0
-                target = band[:, second.start + skip : second.stop]
-                for j in range(second.slots):
-                    right = second.outputs[skip:, j].T, second.inputs[skip:, j].T
-                    for k in range(first.slots):
-                        target.addcmul_(outputs[:, k] @ right[0], inputs[:, k] @ right[1])
+def _rotated(rows: Tensor, factor: Factor) -> Tensor:
+    return factor.into(rows.flatten(0, 1)).unflatten(0, rows.shape[:2])
 
 
 def _loose_columns(linear: Linearization, index: Tensor) -> Tensor:

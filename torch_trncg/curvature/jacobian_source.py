@@ -1,7 +1,7 @@
 """Find the factored Jacobian of one graph, check it, and keep it in each dtype asked for."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -103,9 +103,8 @@ class JacobianSource:
     def _unfactored(self) -> FactoredJacobian:
         """With every parameter loose."""
         device = self.linear.flat.device
-        layout = replace(self.layout, layers=(), loose=((0, self.layout.size),))
         passes = [
             Pass(head, torch.arange(size, device=device), {})
             for head, size in enumerate(self.linear.sizes)
         ]
-        return FactoredJacobian.build(self.linear, [], layout, passes)
+        return FactoredJacobian.build(self.linear, [], self.layout.all_loose(), passes)

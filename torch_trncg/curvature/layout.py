@@ -103,14 +103,31 @@ class Layout:
         return sum(stop - start for start, stop in self.loose)
 
     @property
+    def outside_size(self) -> int:
+        return self.size - sum(layer.size for layer in self.layers)
+
+    @property
+    def covered_size(self) -> int:
+        """How many parameters the heads depend on."""
+        return self.size - self.outside_size + self.loose_size
+
+    @property
     def has_matrices(self) -> bool:
         return any(layer.columns > 1 for layer in self.layers)
+
+    def all_loose(self) -> "Layout":
+        return Layout(self.size, (), ((0, self.size),))
 
     def loose_index(self, device: torch.device) -> Tensor:
         return torch.cat([torch.arange(*span, device=device) for span in ((0, 0), *self.loose)])
 
-    def order(self, device: torch.device) -> Tensor:
-        """Flat positions, layer matrix by layer matrix and then the loose ones."""
-        positions = torch.arange(self.size, device=device)
-        matrices = [layer.take(positions).reshape(-1) for layer in self.layers]
-        return torch.cat([*matrices, self.loose_index(device)])
+    def outside_index(self, device: torch.device) -> Tensor:
+        """The positions in no layer: the loose ones, and then those that no head depends on."""
+        loose = self.loose_index(device)
+        if len(loose) == self.outside_size:
+            return loose
+        free = torch.ones(self.size, dtype=torch.bool, device=device)
+        free[loose] = False
+        for layer in self.layers:
+            layer.put(free, free.new_zeros((layer.outputs, layer.columns)))
+        return torch.cat([loose, free.nonzero()[:, 0]])

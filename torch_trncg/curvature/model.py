@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .coordinates import Coordinates
 from .layout import Layout
 
 
@@ -29,9 +30,10 @@ class Trial(Protocol):
 
 
 class DenseSystem(Protocol):
-    """G + λI, to be factored for one λ at a time."""
+    """G + λI in some coordinates, to be factored for one λ at a time."""
 
-    # The mean of G's diagonal.
+    coordinates: Coordinates
+    # The mean of G's diagonal in them.
     scale: float
 
     def factor(self, damping: float) -> bool: ...
@@ -39,8 +41,14 @@ class DenseSystem(Protocol):
     def step(self) -> Tensor:
         """-(G + λI)⁻¹g."""
 
-    def correction(self, trial: Trial, step: Tensor) -> Tensor | None:
-        """-(G + λI)⁻¹Jᵀe, where e is what the residuals at the trial have beyond r + J·step."""
+    def correction(self, trial: Trial, step: Tensor, share: float) -> Tensor | None:
+        """What to add to the step that led to this trial, for it to end where a share of `step()`
+        would if the residuals were linear. None if the trial's residuals cannot be read.
+        """
+
+    def rank(self) -> float | None:
+        """About how many of G's eigenvalues exceed λ, where the system needs to know."""
+        return None
 
 
 class Curvature(Protocol):
@@ -62,14 +70,17 @@ class Curvature(Protocol):
 
     def costs(self) -> Costs: ...
 
-    def dense(self, gradient: Tensor, budget: float, dtype: torch.dtype) -> DenseSystem | None:
-        """None if it would cost more than the budget, or pass the memory limit."""
+    def dense_cost(self, height: int, budget: float) -> float:
+        """The least of an exact solve's and a sketch's. Above the budget it may be a guess."""
+
+    def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem | None:
+        """In the coordinates' dtype. They must be plain on any layer with weight decay."""
 
     def decay(self) -> Tensor:
         """The diagonal that weight decay adds to G."""
 
-    def add_normal_matrix(self, total: Tensor, layout: Layout, weight: float) -> bool:
-        """total += weight·JᵀJ in the order of this layout. False if that cannot be done."""
+    def add_normal_matrix(self, total: Tensor, coordinates: Coordinates, weight: float) -> bool:
+        """total += weight·JᵀJ in these coordinates. False if that cannot be done."""
 
-    def pulled_defect(self, trial: Trial, step: Tensor) -> Tensor | None:
-        """The Jᵀe of `DenseSystem.correction`."""
+    def pulled_change(self, trial: Trial, dtype: torch.dtype) -> Tensor | None:
+        """Jᵀ times the change in the residuals from here to the trial, where that can be read."""

@@ -36,6 +36,8 @@ class FactorState:
     key: str = ""
     factors: tuple[Factor, ...] = ()
     ages: tuple[int, ...] = ()
+    # The running averages from which they are made.
+    moments: tuple[Tensor, ...] = ()
 
 
 @dataclass
@@ -47,6 +49,8 @@ class GaussNewtonState:
     step_curvature: float = 0.0
     last_steps: tuple[Tensor, ...] = ()
     dense: bool = False
+    # About how many of G's eigenvalues exceeded λ, when a sketch last showed it.
+    rank: float = 0.0
     recent_products: tuple[int, ...] = ()
     factors: FactorState = field(default_factory=FactorState)
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..curvature.coordinates import Coordinates
 from ..curvature.gauss_newton import GaussNewton
 from ..curvature.graph import Graph
-from ..curvature.layout import Layout
 from ..curvature.model import Costs, Curvature, Trial
 from ..curvature.moments import empty_moments
 from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting
@@ -158,25 +158,25 @@ class ChunkedCurvature(SummedCurvature):
         self._each(visit)
         return totals
 
-    def add_normal_matrix(self, total: Tensor, layout: Layout, weight: float) -> bool:
+    def add_normal_matrix(self, total: Tensor, coordinates: Coordinates, weight: float) -> bool:
         added = []
         self._each(
             lambda model, share: added.append(
-                model.add_normal_matrix(total, layout, weight * share)
+                model.add_normal_matrix(total, coordinates, weight * share)
             )
         )
         return all(added)
 
-    def pulled_defect(self, trial: Trial, step: Tensor) -> Tensor | None:
+    def pulled_change(self, trial: Trial, dtype: torch.dtype) -> Tensor | None:
         """Each batch is evaluated at both points in turn, so that no residuals are stored."""
-        objective, total, known = self._objective, torch.zeros_like(step), []
+        objective, total, known = self._objective, torch.zeros_like(self._decay, dtype=dtype), []
 
         def visit(batch: Any, share: float) -> None:
             with objective.scene.replay.undone():
                 objective.parameters.load(trial.x)
                 moved = _BatchTrial(trial.x, objective.loss(batch))
             model = self._model(batch)
-            part = None if isinstance(model, str) else model.pulled_defect(moved, step)
+            part = None if isinstance(model, str) else model.pulled_change(moved, dtype)
             known.append(part is not None)
             if part is not None:
                 total.add_(part, alpha=share)

@@ -11,7 +11,7 @@ from torch import Tensor, distributed
 from torch.distributed import ProcessGroup
 from torch.nn.parallel import DistributedDataParallel
 
-from ..curvature.layout import Layout
+from ..curvature.coordinates import Coordinates
 from ..curvature.model import Costs, Curvature, Trial
 from ..linalg.vectors import widen
 from .autograd import AutogradObjective
@@ -156,22 +156,25 @@ class DistributedCurvature(SummedCurvature):
         pieces = joined.split([part.numel() for part in sums])
         return [piece.view(part.shape) for piece, part in zip(pieces, sums, strict=True)]
 
-    def add_normal_matrix(self, total: Tensor, layout: Layout, weight: float) -> bool:
+    def add_normal_matrix(self, total: Tensor, coordinates: Coordinates, weight: float) -> bool:
         """`total` must be zero: nothing sums over distributed objectives."""
-        added = self._ranks.together(lambda: self._local.add_normal_matrix(total, layout, weight))
+        added = self._ranks.together(
+            lambda: self._local.add_normal_matrix(total, coordinates, weight)
+        )
         if self._ranks.mean_of(not added) != [0]:
             return False
         self._ranks.average_in_place(total)
         return True
 
-    def pulled_defect(self, trial: Trial, step: Tensor) -> Tensor | None:
+    def pulled_change(self, trial: Trial, dtype: torch.dtype) -> Tensor | None:
         assert isinstance(trial, DistributedPoint)
+        like = self._like.to(dtype)
 
         def local() -> Tensor:
-            pulled = self._local.pulled_defect(trial.local, step)
-            return torch.full_like(step, torch.nan) if pulled is None else pulled
+            pulled = self._local.pulled_change(trial.local, dtype)
+            return torch.full_like(like, torch.nan) if pulled is None else pulled
 
-        pulled = self._ranks.mean(local, step)
+        pulled = self._ranks.mean(local, like)
         return None if pulled.isnan().any() else pulled
 
 

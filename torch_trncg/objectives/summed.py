@@ -1,40 +1,27 @@
 """A Gauss-Newton matrix that is a weighted sum over parts of the data: batches, or ranks."""
 
-from abc import ABC, abstractmethod
-
-import torch
 from torch import Tensor
 
+from ..curvature.coordinates import Coordinates
 from ..curvature.dense_systems import NormalSystem
-from ..curvature.layout import Layout
-from ..curvature.model import Costs, DenseSystem, Trial
+from ..curvature.model import Curvature, DenseSystem, Trial
 from ..linalg.workspace import Workspace
 
 
-class SummedCurvature(ABC):
+class SummedCurvature(Curvature):
     """Only JᵀJ adds up over the data, so the dense solve is always in the parameter space."""
 
-    layout: Layout
-    complete: bool
-    classifies: bool
+    def dense_cost(self, height: int, budget: float) -> float:
+        return self.costs().normal
 
-    def dense(self, gradient: Tensor, budget: float, dtype: torch.dtype) -> DenseSystem | None:
-        if not self.costs().normal < budget:
+    def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem | None:
+        order = coordinates.layout.covered_size
+        matrix = coordinates.diagonal.new_zeros((order, order))
+        if not self.add_normal_matrix(matrix, coordinates, 1.0):
             return None
-        order = self.layout.order(gradient.device)
-        matrix = torch.zeros((len(order), len(order)), dtype=dtype, device=gradient.device)
-        if not self.add_normal_matrix(matrix, self.layout, 1.0):
-            return None
-        return NormalSystem(matrix, order, self.decay(), gradient, self.pulled_defect, Workspace())
 
-    @abstractmethod
-    def costs(self) -> Costs: ...
+        def pulled_change(trial: Trial) -> Tensor | None:
+            pulled = self.pulled_change(trial, coordinates.dtype)
+            return None if pulled is None else coordinates.reduce(pulled)
 
-    @abstractmethod
-    def decay(self) -> Tensor: ...
-
-    @abstractmethod
-    def add_normal_matrix(self, total: Tensor, layout: Layout, weight: float) -> bool: ...
-
-    @abstractmethod
-    def pulled_defect(self, trial: Trial, step: Tensor) -> Tensor | None: ...
+        return NormalSystem(matrix, coordinates, gradient, self.decay(), pulled_change, Workspace())

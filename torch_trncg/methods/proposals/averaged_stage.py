@@ -4,8 +4,13 @@ A batch of labels says too little about G to solve with, and a cheap step sees m
 """
 
 import math
+from collections.abc import Sequence
 
-from ...curvature.kronecker import Factor, Preconditioner, block_widths, factor_sizes
+from torch import Tensor
+
+from ...curvature.coordinates import Coordinates
+from ...curvature.kronecker import Factor, block_widths, factor_sizes
+from ...curvature.layout import Layout
 from ...curvature.model import Curvature
 from ...curvature.moments import split_moments
 from ...linalg.vectors import dot, norm
@@ -14,6 +19,7 @@ from ..base import Context
 from ..region import ratio
 from ..tolerances import visible_decrease
 from .limits import MOST_TRIALS, acceptable, longest_step
+from .line_search import least_of_parabola
 
 # λ over G's typical diagonal. Less fits the training set sooner, and the rest worse.
 _DAMPING = 5.0
@@ -33,7 +39,8 @@ def averaged_step(point: Point, context: Context, model: Curvature) -> Point | N
     if not 0 < inverse.scale < math.inf:
         state.key = ""
         return None
-    direction = -inverse.solve(g, _DAMPING * inverse.typical_scale)
+    scale = _typical_scale(model.layout, state.moments) or inverse.scale
+    direction = -inverse.solve(g, _DAMPING * scale)
     if not (slope := dot(g, direction)) < 0:
         return None
     fraction = (1 + steps / _SETTLING_STEPS) ** -0.5
@@ -45,7 +52,7 @@ def averaged_step(point: Point, context: Context, model: Curvature) -> Point | N
             state.best_length = min(2 * state.best_length, max(state.best_length, 1.0))
             break
         trial = point.moved_by(length * direction)
-        best = _least_of_parabola(slope, length, trial.value - point.value)
+        best = least_of_parabola(slope, length, trial.value - point.value)
         if attempt == 0:
             change = min(max(best / state.best_length, 0.1), 4.0)
             state.best_length *= change ** max(_NEWEST, 1 / (1 + steps))
@@ -55,14 +62,7 @@ def averaged_step(point: Point, context: Context, model: Curvature) -> Point | N
     return None
 
 
-def _least_of_parabola(slope: float, length: float, change: float) -> float:
-    rise = change - slope * length
-    if rise <= 0:
-        return math.inf
-    return -slope * length * length / (2 * rise) if rise < math.inf else 0.0
-
-
-def _preconditioner(point: Point, context: Context, model: Curvature) -> Preconditioner:
+def _preconditioner(point: Point, context: Context, model: Curvature) -> Coordinates:
     """The factors change fastest at the start, so the gaps between refreshes grow from nothing."""
     state, layout, steps = context.state.averaged, model.layout, context.state.averaged.steps
     widths = block_widths(layout, context.options.memory_limit // 2, point.x.itemsize)
@@ -85,4 +85,16 @@ def _preconditioner(point: Point, context: Context, model: Curvature) -> Precond
             for side, size in enumerate(factor_sizes(layout))
         )
     _, traces, diagonal = split_moments(state.moments)
-    return Preconditioner(layout, state.factors, traces, diagonal)
+    return Coordinates.rotated(layout, state.factors, traces, diagonal)
+
+
+def _typical_scale(layout: Layout, moments: Sequence[Tensor]) -> float:
+    """G's mean diagonal in the median parameter's layer, which no small, stiff layer sways."""
+    layers = zip(layout.layers, split_moments(moments)[1], strict=True)
+    scales = sorted((float(trace) / layer.size, layer.size) for layer, trace in layers)
+    remaining = sum(size for _, size in scales) / 2
+    for scale, size in scales:
+        remaining -= size
+        if remaining <= 0 < scale:
+            return scale
+    return 0.0

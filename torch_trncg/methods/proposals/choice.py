@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from ...curvature.layout import Layout
 from ...objectives.base import Point
 from ..base import Context
 from ..newton import largest_dense_size
 from ..state import MethodState
 from .exact import exact_newton_step, newton_cg_step
-from .gauss_newton import gauss_newton_step
+from .gauss_newton import gauss_newton_step, is_spent
 from .rivalry import Proposal, Rivalry
 from .secant import secant_step
+from .secant_stage import secant_stage_step
 from .streaming import streaming_step
 
 # Up to this size the whole Hessian costs less than learning it from gradients would.
@@ -26,7 +28,7 @@ def propose(point: Point, context: Context) -> Point | None:
     )
     general: Proposal = exact_newton_step if exact else secant_step
     model = point.curvature()
-    state.curvature_note = model if isinstance(model, str) else ""
+    state.curvature_note = model if isinstance(model, str) else _note_on(model.layout)
     if context.streaming:
         return streaming_step(point, context, model, general)
     if isinstance(model, str):
@@ -34,14 +36,28 @@ def propose(point: Point, context: Context) -> Point | None:
             return general(point, context)
         return _compete(point, context, general, newton_cg_step)
 
+    rival = general
+    if not exact and model.layout.has_matrices:
+        rival = partial(secant_stage_step, model=model)
+        if is_spent(context, model) and (trial := rival(point, context)):
+            return trial
     if state.rivalry.swapped:
         state.curvature_note = OUTRUN
-    trial = _compete(point, context, partial(gauss_newton_step, model=model), general)
+    trial = _compete(point, context, partial(gauss_newton_step, model=model), rival)
     if trial is None and exact:
         # A badly scaled fit can defeat a damping that is the same for every parameter.
         with _unreported(state):
             return exact_newton_step(point, context)
     return trial
+
+
+def _note_on(layout: Layout) -> str:
+    if not layout.has_matrices or layout.loose_size <= layout.size / 10:
+        return ""
+    return (
+        f"{layout.loose_size:,} of {layout.size:,} parameters are outside the "
+        "layers that the optimizer can read, and have only a diagonal preconditioner."
+    )
 
 
 def _compete(point: Point, context: Context, favourite: Proposal, rival: Proposal) -> Point | None:

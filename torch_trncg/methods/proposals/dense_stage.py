@@ -1,45 +1,46 @@
-"""Stage two: a Levenberg-Marquardt step by Cholesky, bent along the valley by corrections.
-
-The correction is an iterated form of the geodesic acceleration of Transtrum and Sethna (2012).
-"""
+"""Stage two: a Levenberg-Marquardt step from a Cholesky factor, bent along the valley."""
 
 import torch
-from torch import Tensor
 
+from ...curvature.coordinates import Coordinates
 from ...curvature.model import Curvature, DenseSystem
-from ...linalg.anderson import Anderson
-from ...linalg.vectors import dot, norm, wide_dtype, widen
+from ...linalg.vectors import dot, norm, wide_dtype
 from ...objectives.base import Point
 from ..base import Context
-from ..region import ratio
 from ..tolerances import visible_decrease
+from .bending import AIMED_SHARPNESS, GOOD, MOST_CORRECTIONS, POOR, Aim, Landing, land
 from .limits import MOST_TRIALS, acceptable, longest_step
-from .precision import float32_suffices
 
-_MOST_CORRECTIONS, _MOST_FAILURES, _MEMORY = 10, 2, 5
-_GOOD, _POOR = 0.75, 0.25
+# A sketch of J has this many rows for each eigenvalue of G above λ, and never few.
+_ROWS_PER_RANK, _LEAST_ROWS = 6, 192
+# The most that λ falls or rises after an accepted step, and that sharpness alone raises it.
+_FALL, _RISE, _LEAP = 1 / 20, 3, 30
+
+
+def sketch_height(context: Context) -> int:
+    return max(round(_ROWS_PER_RANK * context.state.gauss_newton.rank), _LEAST_ROWS)
 
 
 def dense_system(
-    point: Point, context: Context, model: Curvature, products: float
+    point: Point, model: Curvature, coordinates: Coordinates, height: int, *, narrow: bool
 ) -> DenseSystem | None:
-    """None if it would cost more than this many products, or pass the memory limit."""
-    costs = model.costs()
-    dtype = torch.float32 if float32_suffices(point, context, costs) else wide_dtype(point.x.device)
-    system = model.dense(point.gradient, products * costs.product, dtype)
-    if system is not None:
-        point.objective.work += costs.dense / costs.gradient
-    return system
+    if coordinates.weights is None:
+        # A rotation alone would gain nothing here, and would mix up the weight decay's diagonal.
+        coordinates = Coordinates.plain(model.layout, coordinates.diagonal, coordinates.scale)
+    dtype = torch.float32 if narrow else wide_dtype(point.x.device)
+    point.objective.work += model.dense_cost(height, torch.inf) / model.costs().gradient
+    return model.dense(point.gradient, coordinates.to(dtype), height)
 
 
 def dense_step(
     point: Point, context: Context, system: DenseSystem, fraction: float
 ) -> Point | None:
     context.state.curvature = "gauss-newton (dense)"
-    state, g = context.state.gauss_newton, widen(point.gradient)
+    state, coordinates = context.state.gauss_newton, system.coordinates
+    g, longest = coordinates.reduce(point.gradient), longest_step(point, context)
     state.scale = system.scale
-    visible = visible_decrease(point, context, system.scale * len(g))
-    floor = torch.finfo(g.dtype).eps * system.scale
+    visible = visible_decrease(point, context, coordinates.scale * len(point.x))
+    floor = torch.finfo(wide_dtype(g.device)).eps * system.scale
     if not 0 < floor < torch.inf:
         return None
     damping = max(state.damping or 1e-3 * system.scale, floor)
@@ -49,47 +50,29 @@ def dense_step(
             damping *= 10
             continue
         step = system.step()
-        if (excess := norm(step) / longest_step(point, context)) > 1:
+        if (excess := norm(coordinates.expand(step)) / longest) > 1:
             damping *= 2 * excess
             continue
-        slope = dot(g, widen(step))
-        curvature = -slope - damping * dot(step, step)
-        step, predicted = fraction * step, -fraction * (slope + fraction * curvature / 2)
-        if not predicted > visible:
+        slope = dot(g, step)
+        aim = Aim(step, slope, -slope - damping * dot(step, step)).scaled(fraction)
+        if not aim.predicted > visible:
             break
-        trial, corrections = _corrected(point, context, system, step, predicted)
-        rho = ratio(point, trial, predicted)
-        accepted = acceptable(point, trial, rho, context)
-        if rho < _POOR or not accepted:
-            damping *= 3 * 2**attempt
-        elif rho > _GOOD and attempt == 0:
-            # The less bending a step needed, the longer the next may be.
-            damping /= 9 if corrections == 0 else 4 if corrections <= 3 else 2
-        if accepted:
-            state.damping = damping
-            return trial
+        landing = land(point, system, aim, longest)
+        if acceptable(point, landing.trial, landing.rho, context):
+            state.damping = damping * _change_after(landing)
+            state.rank = system.rank() or state.rank
+            return landing.trial
+        damping *= max(_RISE * 2**attempt, min(landing.sharpness / AIMED_SHARPNESS, _LEAP))
     state.damping = min(damping, state.damping or damping) / 3
     return None
 
 
-def _corrected(
-    point: Point, context: Context, system: DenseSystem, step: Tensor, predicted: float
-) -> tuple[Point, int]:
-    """Cancel what the linear model of the residuals missed. Also returns how often that took."""
-    best = trial = point.moved_by(step)
-    bent, mixer, failures = widen(step), Anderson(_MEMORY), 0
-    for count in range(_MOST_CORRECTIONS):
-        finished = ratio(point, best, predicted) >= _GOOD or failures == _MOST_FAILURES
-        if finished or not trial.value < torch.inf:
-            return best, count
-        if (correction := system.correction(trial, step)) is None:
-            break
-        bent = mixer.next(bent, widen(correction))
-        if not norm(bent) <= longest_step(point, context):
-            break
-        trial = point.moved_by(bent)
-        if trial.value < best.value:
-            best = trial
-        else:
-            failures += 1
-    return best, _MOST_CORRECTIONS
+def _change_after(landing: Landing) -> float:
+    """Sharpness falls about as 1/λ, so this factor on λ brings it to the one aimed at."""
+    change = min(landing.sharpness / AIMED_SHARPNESS, _RISE)
+    if landing.rho < GOOD:
+        return _RISE if landing.rho < POOR else max(change, 1)
+    if not landing.corrections:
+        return min(max(change, _FALL), 1)
+    # Near a solution a step bends little, but must be bent very exactly.
+    return max(change, (landing.corrections / MOST_CORRECTIONS) ** 2, _FALL)

@@ -2,7 +2,8 @@
 
 import torch
 
-from ...curvature.kronecker import Factor, Preconditioner, block_widths, factor_sizes
+from ...curvature.coordinates import Coordinates
+from ...curvature.kronecker import Factor, block_widths, factor_sizes, unit_trace
 from ...curvature.model import Curvature
 from ...curvature.moments import split_moments
 from ...objectives.base import Point
@@ -10,16 +11,18 @@ from ..base import Context
 
 # In flops for each cube of a block's width: its moment and its eigendecomposition.
 _REFRESH_COST = 14
+# The share of the old moment in the new. Averaging steadies one that comes from random signs.
+_KEPT = 0.5
 
 
-def preconditioner(
+def rotated_coordinates(
     point: Point, context: Context, model: Curvature, dtype: torch.dtype
-) -> Preconditioner:
+) -> Coordinates:
     state, layout = context.state.gauss_newton.factors, model.layout
     sizes = factor_sizes(layout)
     widths = block_widths(layout, context.options.memory_limit // 2, point.x.itemsize)
-    if (key := repr((layout.layers, widths, dtype))) != state.key:
-        state.key, state.factors, state.ages = key, (), ()
+    if (key := repr((layout.layers, widths, dtype))) != state.key or not state.moments:
+        state.key, state.factors, state.ages, state.moments = key, (), (), ()
     gradient = model.costs().gradient
     due = [
         not state.ages or state.ages[side] * gradient / 2 >= _REFRESH_COST * size * width**2
@@ -28,9 +31,13 @@ def preconditioner(
     wanted = [width * refresh for width, refresh in zip(widths, due, strict=True)]
     sums = model.moments(wanted, context.generator(point.x.device), dtype)
     moments, traces, diagonal = split_moments(sums)
+    state.moments = tuple(
+        unit_trace(new).lerp(unit_trace(old), _KEPT) if fresh else old
+        for new, old, fresh in zip(moments, state.moments or moments, due, strict=True)
+    )
     state.factors = tuple(
-        Factor.of(moments[side], size) if due[side] else state.factors[side]
+        Factor.of(state.moments[side], size) if due[side] else state.factors[side]
         for side, size in enumerate(sizes)
     )
     state.ages = tuple(1 if fresh else state.ages[side] + 1 for side, fresh in enumerate(due))
-    return Preconditioner(layout, state.factors, traces, diagonal)
+    return Coordinates.rotated(layout, state.factors, traces, diagonal)

@@ -3,14 +3,18 @@
 import math
 from statistics import fmean
 
+import torch
+
 from ...curvature.model import Curvature
 from ...objectives.base import Point
 from ..base import Context
-from .dense_stage import dense_step, dense_system
-from .krylov_stage import krylov_step
+from .dense_stage import dense_step, dense_system, sketch_height
+from .factors import rotated_coordinates
+from .krylov_stage import MOST_ITERATIONS, krylov_step
+from .precision import float32_suffices
 
 # CG is slow once it has averaged this many products over this many steps.
-_SLOW_PRODUCTS, _STEPS = 4, 5
+_SLOW_PRODUCTS, _STEPS = 4, 3
 # A dense step is worth this many slow CG steps, and always this many products.
 _WORTH, _CHEAP = 20, 8
 # An exact solve on one batch can build steep fronts between its points, so it is worth less until
@@ -22,28 +26,44 @@ def gauss_newton_step(
     point: Point, context: Context, *, model: Curvature, fraction: float = 1.0
 ) -> Point | None:
     """Only this fraction of the solution is tried."""
-    state = context.state.gauss_newton
-    system = dense_system(point, context, model, _dense_budget(point, context))
+    state, costs = context.state.gauss_newton, model.costs()
+    narrow = float32_suffices(point, context, costs)
+    dtype = torch.float32 if narrow else point.x.dtype
+    coordinates = rotated_coordinates(point, context, model, dtype).stretched()
+    system = None
+    height, budget = sketch_height(context), _dense_budget(point, context) * costs.product
+    if model.dense_cost(height, budget) < budget:
+        system = dense_system(point, model, coordinates, height, narrow=narrow)
     state.dense = system is not None
     if system is not None:
         return dense_step(point, context, system, fraction)
     context.state.curvature = "gauss-newton (kronecker)"
-    if model.layout.loose_size > model.layout.size / 10:
-        context.state.curvature_note = (
-            f"{model.layout.loose_size:,} of {model.layout.size:,} parameters are outside the "
-            "layers that the optimizer can read, and have only a diagonal preconditioner."
-        )
-    trial, products = krylov_step(point, context, model, fraction)
+    trial, products = krylov_step(point, context, model, coordinates, fraction)
     state.recent_products = (*state.recent_products, products)[-_STEPS:]
     return trial
 
 
+def is_spent(context: Context, model: Curvature) -> bool:
+    """Whether CG is slow, a product costs more than a gradient, and no dense solve will pay."""
+    if context.state.gauss_newton.dense or not _slow_products(context):
+        return False
+    if (costs := model.costs()).product < costs.gradient:
+        return False
+    budget = _WORTH * MOST_ITERATIONS * costs.product
+    return not model.dense_cost(sketch_height(context), budget) < budget
+
+
 def _dense_budget(point: Point, context: Context) -> float:
     """In products."""
-    state, first = context.state.gauss_newton, context.state.annealing.first_value
-    if state.dense:
+    if context.state.gauss_newton.dense:
         return math.inf
+    first = context.state.annealing.first_value
     early = context.streaming and abs(point.value) > _SETTLED * abs(first or 0.0)
-    worth = _WORTH_ON_A_BATCH if early else _WORTH
-    recent = fmean(state.recent_products) if len(state.recent_products) == _STEPS else 0.0
-    return max(worth * recent, _CHEAP) if recent >= _SLOW_PRODUCTS else _CHEAP
+    return max((_WORTH_ON_A_BATCH if early else _WORTH) * _slow_products(context), _CHEAP)
+
+
+def _slow_products(context: Context) -> float:
+    """The mean number of products in the last steps if that is many, and otherwise 0."""
+    recent = context.state.gauss_newton.recent_products[-_STEPS:]
+    mean = fmean(recent) if len(recent) == _STEPS else 0.0
+    return mean if mean >= _SLOW_PRODUCTS else 0.0

@@ -11,7 +11,7 @@ from ..state import RivalryState
 
 Proposal = Callable[[Point, Context], Point | None]
 
-_WINDOW = 20
+_WINDOW = 10
 # A window that lowers the loss by less than this fraction is slow.
 _SLOW = 0.03
 # The rival must be this many times faster than the favourite to take its place.

@@ -1,27 +1,22 @@
 """A quasi-Newton proposal with a line search, for a loss with no Gauss-Newton model.
 
 Where the matrix fits it is BFGS with the self-scaling of Oren and Luenberger (1974), limited to
-shrinking as Al-Baali (1998) advises. Otherwise it is the L-BFGS of Liu and Nocedal (1989).
+shrinking as Al-Baali (1998) advises. Otherwise it is L-BFGS.
 """
-
-import math
 
 import torch
 from torch import Tensor
 
+from ...linalg.lbfgs import inverse_product, is_curved
 from ...linalg.vectors import dot, norm, widen
 from ...objectives.base import Point
 from ..base import Context
-from ..region import ratio
 from ..state import SecantState
-from ..tolerances import visible_decrease
-from .limits import MOST_TRIALS, acceptable, longest_step
+from .line_search import line_search
 
 # Past this size, updating the dense matrix costs more than it saves.
 _LARGEST_DENSE = 3000
 _HISTORY = 50
-# Wolfe's curvature condition: look further while the slope is still this steep.
-_STEEP, _EXTEND = 0.9, 4.0
 
 
 def secant_step(point: Point, context: Context) -> Point | None:
@@ -31,45 +26,17 @@ def secant_step(point: Point, context: Context) -> Point | None:
     if direction is None or not dot(g, direction) < 0:
         state.inverse, state.steps, state.changes = None, (), ()
         direction = g * (-(state.length or 1.0) / point.grad_norm)
-    found = _line_search(point, direction, context)
+    found = line_search(point, direction, context)
     if found is None:
         context.state.secant = SecantState()
         return None
     trial, scale = found
     step, change = widen(trial.x) - widen(point.x), widen(trial.gradient) - g
     state.length = norm(step)
-    if dot(step, change) > 1e-12 * state.length * norm(change):
+    if is_curved(step, change):
         # A quarter of the limit: Algorithm 4 or the Gauss-Newton model may need the rest.
         _learn(state, step, change, -scale * dot(g, step), context.options.memory_limit // 4)
     return trial
-
-
-def _line_search(point: Point, direction: Tensor, context: Context) -> tuple[Point, float] | None:
-    slope = dot(widen(point.gradient), direction)
-    visible = visible_decrease(point, context, context.state.findings.hessian_norm)
-    longest = longest_step(point, context) / norm(direction)
-    scale, best = min(1.0, longest), None
-    for _ in range(MOST_TRIALS):
-        predicted = -slope * min(scale, 1.0) * (1 - min(scale, 1.0) / 2)
-        if not predicted > visible:
-            break
-        trial = point.moved_by(scale * direction)
-        if acceptable(point, trial, ratio(point, trial, predicted), context):
-            if best and trial.value >= best[0].value:
-                break
-            best = trial, scale
-            steep = dot(widen(trial.gradient), direction) < _STEEP * slope
-            if not steep or scale * _EXTEND > longest:
-                break
-            scale *= _EXTEND
-        elif best:
-            break
-        else:
-            # The least point of the parabola through what is known, within safe bounds.
-            rise = trial.value - point.value - slope * scale
-            fraction = -slope * scale / (2 * rise) if 0 < rise < math.inf else 0.25
-            longest, scale = scale / 2, scale * min(max(fraction, 0.1), 0.5)
-    return best
 
 
 def _direction(state: SecantState, g: Tensor) -> Tensor | None:
@@ -77,16 +44,9 @@ def _direction(state: SecantState, g: Tensor) -> Tensor | None:
         return -(state.inverse @ g)
     if not state.steps:
         return None
-    pairs = [(s, y, 1 / torch.dot(s, y)) for s, y in zip(state.steps, state.changes, strict=True)]
-    direction, weights = -g, []
-    for s, y, rho in reversed(pairs):
-        weights.append(rho * torch.dot(s, direction))
-        direction.addcmul_(y, weights[-1], value=-1)
-    _, y, rho = pairs[-1]
-    direction /= rho * torch.dot(y, y)
-    for (s, y, rho), weight in zip(pairs, reversed(weights), strict=True):
-        direction.addcmul_(s, weight - rho * torch.dot(y, direction))
-    return direction
+    y = state.changes[-1]
+    size = dot(state.steps[-1], y) / dot(y, y)
+    return -inverse_product(state.steps, state.changes, lambda vector: size * vector, g)
 
 
 def _learn(state: SecantState, s: Tensor, y: Tensor, sBs: float, memory: int) -> None:
