@@ -10,7 +10,7 @@ import torch
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 from experiments import demo, theory
-from experiments.bench import costs, physics, race, settings, summary
+from experiments.bench import costs, physics, race, settings, summary, unseen
 from experiments.bench.clock import Trace
 from experiments.bench.problem import derivative
 from experiments.config import ConfigError, load
@@ -102,6 +102,17 @@ def test_cole_hopf_solves_burgers_equation():
     u = physics.cole_hopf(points, viscosity := 0.01 / math.pi)
     u_x, u_t = derivative(u, points).unbind(1)
     assert (u_t + u * u_x - viscosity * derivative(u_x, points)[:, 0]).abs().max() < 1e-8
+
+
+def test_kovasznays_flow_has_no_loss(monkeypatch):
+    def flow(points):
+        rate, (x, y) = 20 - math.sqrt(400 + 4 * math.pi**2), points.unbind(1)
+        u = 1 - (rate * x).exp() * (math.tau * y).cos()
+        v = rate / math.tau * (rate * x).exp() * (math.tau * y).sin()
+        return torch.stack([u, v, -(2 * rate * x).expm1() / 2], 1)
+
+    monkeypatch.setattr(unseen, "mlp", lambda *_: flow)
+    assert unseen.kovasznay().loss() < 1e-25
 
 
 def test_a_profile_by_hand():

@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from . import images, physics, regression, unseen
+from . import images, physics, regression, surrogates, unseen
 from .problem import Problem
 
 WORKLOADS: dict[str, Callable[..., Problem]] = {
@@ -23,9 +23,12 @@ WORKLOADS: dict[str, Callable[..., Problem]] = {
     "noisy": regression.noisy,
     "minibatch": images.minibatch,
     "convnet": images.convnet,
-    "pendulum": unseen.pendulum,
-    "operator": unseen.operator,
-    "counts": unseen.counts,
+    "pendulum": surrogates.pendulum,
+    "operator": surrogates.operator,
+    "counts": surrogates.counts,
+    "kovasznay": unseen.kovasznay,
+    "potential": unseen.potential,
+    "recurrent": unseen.recurrent,
 }
 
 
