@@ -44,7 +44,7 @@ def kernel_matrix(jacobian: FactoredJacobian, workspace: Workspace) -> Tensor:
     """JJᵀ, upper triangle."""
     count = len(jacobian.order)
     total = workspace.array("matrix", (count, count), jacobian.loose).zero_()
-    formed = []
+    in_full = []
     for number, (layer, blocks) in enumerate(
         zip(jacobian.layout.layers, jacobian.blocks, strict=True)
     ):
@@ -52,8 +52,8 @@ def kernel_matrix(jacobian: FactoredJacobian, workspace: Workspace) -> Tensor:
         if hadamard_cost(layer, slots) < layer.size:
             _add_hadamard(total, blocks)
         else:
-            formed.append(number)
-    add_gram(total, _panel(jacobian, formed, 0, count, workspace))
+            in_full.append(number)
+    add_gram(total, _panel(jacobian, in_full, 0, count, workspace))
     return total
 
 
