@@ -97,6 +97,21 @@ def test_the_benchmark_picks_the_best_peer_and_resumes(tmp_path, monkeypatch):
     assert (tmp_path / "races-1.png").stat().st_size
 
 
+@pytest.mark.parametrize(("slow_starters", "winner"), [([], "adam:1"), (["soap"], "soap:1")])
+def test_a_slow_starter_can_win_after_losing_its_heat(slow_starters, winner, tmp_path, monkeypatch):
+    losses = {"adam:1": {1: 0.5, 4: 0.1}, "soap:1": {1: 0.9, 4: 0.01}}
+
+    def timed_run(workload, setting, seed, seconds, threads, batch_size):
+        return Trace([0, seconds], [2, losses[setting][seconds]])
+
+    monkeypatch.setattr(race, "timed_run", timed_run)
+    workloads = {"fit": settings.Workload(4)}
+    config = settings.Settings(
+        str(tmp_path), [0], [*losses], workloads, finalists=1, slow_starters=slow_starters
+    )
+    assert race.Race(config, "fit").peer_finals()[1] == winner
+
+
 def test_cole_hopf_solves_burgers_equation():
     points = (torch.rand(50, 2) * 0.7 + 0.2).requires_grad_()
     u = physics.cole_hopf(points, viscosity := 0.01 / math.pi)

@@ -71,7 +71,8 @@ class Race:
         usual = [peer for peer in ranked if family_of(peer) == family]
         others = [peer for peer in ranked if family_of(peer) != family]
         count = self.settings.finalists
-        finalists = [*usual[:count], *others[:count]]
+        slow = [peer for peer in others[count:] if family_of(peer) in self.settings.slow_starters]
+        finalists = [*usual[:count], *others[:count], *slow]
         first = {peer: self._run(peer, self.settings.seeds[0]) for peer in finalists}
         best, *_ = order = _ranking(first)
         best_usual = next((peer for peer in order if peer in usual), best)

@@ -33,9 +33,12 @@ class Settings:
     heat_share: float = 0.25
     # So many of the usual peer's settings, and of the others', then run for the whole time.
     finalists: int = 2
+    # Peers that a short heat undersells. They get to the final wherever they run.
+    slow_starters: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         require_known("workload", self.workloads, WORKLOADS)
+        require_known("peer", self.slow_starters, OPTIMIZERS)
         require_positive(self, "threads", "heat_share", "finalists")
         if not self.seeds:
             raise ConfigError("seeds must hold at least one seed.")
