@@ -10,8 +10,10 @@ from helpers import (
     two_stage_regression,
     with_backward,
 )
+from sklearn.datasets import load_digits
 from torch import nn
 from torch.nn.functional import cross_entropy
+from torch.nn.utils import parameters_to_vector
 
 from experiments.bench.meters import current_point
 from torch_trncg import TRNCG
@@ -19,6 +21,7 @@ from torch_trncg.curvature import costs, dense_choice
 from torch_trncg.curvature.coordinates import Coordinates
 from torch_trncg.curvature.dense_systems import KernelSystem, NormalSystem
 from torch_trncg.curvature.sketched_system import SketchedSystem
+from torch_trncg.methods.proposals import factors
 from torch_trncg.methods.proposals.dense_stage import dense_system
 
 DAMPING = 1e-2
@@ -111,6 +114,45 @@ def test_stretched_coordinates_save_steps(monkeypatch):
     stretched = steps()
     monkeypatch.setattr(Coordinates, "stretched", lambda self: self)
     assert stretched < 0.8 * steps()
+
+
+def test_few_samples_of_many_inputs_are_not_fitted_in_stretched_coordinates(monkeypatch):
+    def held_out_error():
+        torch.manual_seed(0)
+        model, x = mlp(8, 32, 32, 1), torch.randn(1400, 8)
+        y = torch.sin(x[:, :1]) + x[:, 1:2] * x[:, 2:3] / 4
+        TRNCG(model.parameters()).run(
+            lambda: (model(x[:400]) - y[:400]).square().mean(), callback=lambda r: r.loss < 1e-9
+        )
+        return relative_error(model(x[400:]).detach(), y[400:])
+
+    error = held_out_error()
+    monkeypatch.setattr(factors, "_RESIDUALS_A_WEIGHT", 0)
+    assert error < held_out_error() / 2
+
+
+def test_the_first_batches_of_a_classifier_do_not_blow_up_its_weights(monkeypatch):
+    images, labels = map(torch.tensor, load_digits(return_X_y=True))
+
+    def norm_after_three_batches():
+        torch.manual_seed(0)
+        model = mlp(64, 32, 10)
+        optimizer = TRNCG(model.parameters())
+        for x, y in zip((images[:300] / 16).split(100), labels[:300].split(100), strict=True):
+            optimizer.step(lambda x=x, y=y: cross_entropy(model(x), y))
+        return parameters_to_vector(model.parameters()).norm()
+
+    norm = norm_after_three_batches()
+    monkeypatch.setattr(factors, "_RESIDUALS_A_WEIGHT", 0)
+    assert norm < norm_after_three_batches() / 2
+
+
+def test_a_sketch_that_outgrows_its_worth_is_given_up(monkeypatch):
+    images, labels = map(torch.tensor, load_digits(return_X_y=True))
+    model, x, y = mlp(64, 32, 10), images[:1200] / 16, torch.eye(10)[labels[:1200]]
+    monkeypatch.setattr(dense_choice, "NormalSystem", None)
+    report = TRNCG(model.parameters()).run(lambda: (model(x) - y).square().mean(), max_iter=25)
+    assert report.loss < 1e-3
 
 
 def classifier():

@@ -59,6 +59,13 @@ class Coordinates:
         factors = tuple(Factor.identity(size, like) for size in factor_sizes(layout))
         return cls(layout, factors, like.new_full((layout.size,), scale), scale)
 
+    @property
+    def input_directions(self) -> float:
+        """How many directions of a layer's inputs a stretch would even out, at the most."""
+        sides = zip(self.factors[1::2], self.source.layers, strict=True)
+        spreads = [factor.values * layer.columns for factor, layer in sides]
+        return max((float((spread / (spread + _FLOOR)).sum()) for spread in spreads), default=0.0)
+
     def stretched(self) -> "Coordinates":
         """Weight decay measures steps by their plain length, so it rules this out."""
         if not (self.layer_scales and 0 < self.scale < torch.inf):

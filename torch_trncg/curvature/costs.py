@@ -35,7 +35,7 @@ def count_costs(source: JacobianSource, node_count: int, *, allow_kernel: bool) 
     per_entry, formed = _kernel_entry(source, loose, passes)
     if allow_kernel and source.fits(held + 2 * count * count + count * formed):
         kernel = build + count * (count * per_entry + _ENTRY * formed) + count**3 / 2
-    return Costs(gradient, product, min(normal, kernel), normal)
+    return Costs(gradient, product, min(normal, kernel), normal, count)
 
 
 def sketch_cost(source: JacobianSource, costs: Costs, height: int) -> float:

@@ -20,6 +20,8 @@ class Costs:
     # To form and factor the dense matrix, in its cheaper form and as JᵀJ. Infinite past the limit.
     dense: float
     normal: float
+    # J's rows, over all of the data.
+    residuals: float
 
 
 class Trial(Protocol):

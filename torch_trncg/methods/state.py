@@ -38,6 +38,8 @@ class FactorState:
     ages: tuple[int, ...] = ()
     # The running averages from which they are made.
     moments: tuple[Tensor, ...] = ()
+    # Whether steps are measured in stretched coordinates. The first step decides.
+    stretched: bool | None = None
 
 
 @dataclass
@@ -49,7 +51,7 @@ class GaussNewtonState:
     step_curvature: float = 0.0
     last_steps: tuple[Tensor, ...] = ()
     dense: bool = False
-    # About how many of G's eigenvalues exceeded λ, when a sketch last showed it.
+    # About how many of G's eigenvalues exceed λ: by the last sketch, or a low guess.
     rank: float = 0.0
     recent_products: tuple[int, ...] = ()
     factors: FactorState = field(default_factory=FactorState)

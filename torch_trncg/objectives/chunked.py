@@ -130,7 +130,8 @@ class ChunkedCurvature(SummedCurvature):
         costs, self._decay = sample.costs(), sample.decay()
         # Every product also builds its batch's graph and reads it.
         product = (costs.product + 2 * costs.gradient) / share
-        self._costs = Costs(costs.gradient / share, product, *[costs.normal / share] * 2)
+        normal, residuals = costs.normal / share, costs.residuals / share
+        self._costs = Costs(costs.gradient / share, product, normal, normal, residuals)
 
     def costs(self) -> Costs:
         return self._costs

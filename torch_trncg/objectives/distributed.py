@@ -3,7 +3,7 @@
 import gc
 import zlib
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, fields
 from itertools import pairwise
 
 import torch
@@ -135,10 +135,10 @@ class DistributedCurvature(SummedCurvature):
 
     def costs(self) -> Costs:
         if self._costs is None:
-            like = widen(self._like.new_zeros(4))
+            like = widen(self._like.new_zeros(len(fields(Costs))))
             mean = self._ranks.mean(lambda: like.new_tensor(astuple(self._local.costs())), like)
-            gradient, product, _, normal = mean.tolist()
-            self._costs = Costs(gradient, product, normal, normal)
+            gradient, product, _, normal, residuals = mean.tolist()
+            self._costs = Costs(gradient, product, normal, normal, residuals * self._ranks.size)
         return self._costs
 
     def decay(self) -> Tensor:

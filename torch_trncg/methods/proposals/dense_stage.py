@@ -13,12 +13,22 @@ from .limits import MOST_TRIALS, acceptable, longest_step
 
 # A sketch of J has this many rows for each eigenvalue of G above λ, and never few.
 _ROWS_PER_RANK, _LEAST_ROWS = 6, 192
+# Kronecker factors put up to about this many times too many eigenvalues above λ.
+_OVERCOUNT = 8
 # The most that λ falls or rises after an accepted step, and that sharpness alone raises it.
 _FALL, _RISE, _LEAP = 1 / 20, 3, 30
 
 
 def sketch_height(context: Context) -> int:
     return max(round(_ROWS_PER_RANK * context.state.gauss_newton.rank), _LEAST_ROWS)
+
+
+def guess_rank(context: Context, coordinates: Coordinates) -> None:
+    """A low guess at how many eigenvalues exceed λ, to price a sketch by before one is made."""
+    state, diagonal = context.state.gauss_newton, coordinates.diagonal
+    if state.damping and not state.dense:
+        count = float((diagonal / (diagonal + state.damping)).nan_to_num_(0.0).sum())
+        state.rank = max(state.rank, count / _OVERCOUNT)
 
 
 def dense_system(

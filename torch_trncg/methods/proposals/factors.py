@@ -13,6 +13,22 @@ from ..base import Context
 _REFRESH_COST = 14
 # The share of the old moment in the new. Averaging steadies one that comes from random signs.
 _KEPT = 0.5
+# Stretching whitens each layer's inputs, and frees the weights between their directions. With
+# fewer residuals than this for each of those, the model would fit its samples and miss what lies
+# between them (Wadia et al., 2021).
+_RESIDUALS_A_WEIGHT = 20
+
+
+def step_coordinates(
+    point: Point, context: Context, model: Curvature, dtype: torch.dtype
+) -> Coordinates:
+    """The directions are counted at the start, since training unfolds even a line into many."""
+    state = context.state.gauss_newton.factors
+    coordinates = rotated_coordinates(point, context, model, dtype)
+    if state.stretched is None:
+        freed = coordinates.input_directions**2
+        state.stretched = model.costs().residuals >= _RESIDUALS_A_WEIGHT * freed
+    return coordinates.stretched() if state.stretched else coordinates
 
 
 def rotated_coordinates(

@@ -1,6 +1,5 @@
 """The Gauss-Newton proposal: preconditioned CG while that is quick, and then a dense solve."""
 
-import math
 from statistics import fmean
 
 import torch
@@ -8,8 +7,8 @@ import torch
 from ...curvature.model import Curvature
 from ...objectives.base import Point
 from ..base import Context
-from .dense_stage import dense_step, dense_system, sketch_height
-from .factors import rotated_coordinates
+from .dense_stage import dense_step, dense_system, guess_rank, sketch_height
+from .factors import step_coordinates
 from .krylov_stage import MOST_ITERATIONS, krylov_step
 from .precision import float32_suffices
 
@@ -17,6 +16,8 @@ from .precision import float32_suffices
 _SLOW_PRODUCTS, _STEPS = 4, 3
 # A dense step is worth this many slow CG steps, and always this many products.
 _WORTH, _CHEAP = 20, 8
+# A sketch grows as λ falls. It is given up once no CG step could be slow enough to pay for it.
+_DEAREST = _WORTH * MOST_ITERATIONS
 # An exact solve on one batch can build steep fronts between its points, so it is worth less until
 # the loss has fallen to this share of its first value.
 _WORTH_ON_A_BATCH, _SETTLED = 2, 1e-4
@@ -29,7 +30,8 @@ def gauss_newton_step(
     state, costs = context.state.gauss_newton, model.costs()
     narrow = float32_suffices(point, context, costs)
     dtype = torch.float32 if narrow else point.x.dtype
-    coordinates = rotated_coordinates(point, context, model, dtype).stretched()
+    coordinates = step_coordinates(point, context, model, dtype)
+    guess_rank(context, coordinates)
     system = None
     height, budget = sketch_height(context), _dense_budget(point, context) * costs.product
     if model.dense_cost(height, budget) < budget:
@@ -49,14 +51,14 @@ def is_spent(context: Context, model: Curvature) -> bool:
         return False
     if (costs := model.costs()).product < costs.gradient:
         return False
-    budget = _WORTH * MOST_ITERATIONS * costs.product
+    budget = _DEAREST * costs.product
     return not model.dense_cost(sketch_height(context), budget) < budget
 
 
 def _dense_budget(point: Point, context: Context) -> float:
     """In products."""
     if context.state.gauss_newton.dense:
-        return math.inf
+        return _DEAREST
     first = context.state.annealing.first_value
     early = context.streaming and abs(point.value) > _SETTLED * abs(first or 0.0)
     return max((_WORTH_ON_A_BATCH if early else _WORTH) * _slow_products(context), _CHEAP)
