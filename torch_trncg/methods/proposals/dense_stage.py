@@ -14,7 +14,7 @@ from .limits import MOST_TRIALS, acceptable, longest_step
 # A sketch of J has this many rows for each eigenvalue of G above λ, and never few.
 _ROWS_PER_RANK, _LEAST_ROWS = 6, 192
 # Kronecker factors put up to about this many times too many eigenvalues above λ.
-_OVERCOUNT = 8
+_OVERCOUNT = 12
 # The most that λ falls or rises after an accepted step, and that sharpness alone raises it.
 _FALL, _RISE, _LEAP = 1 / 20, 3, 30
 
