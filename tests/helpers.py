@@ -109,6 +109,6 @@ def relative_error(found, expected):
 
 
 def stage_coordinates(point, model):
-    """Those that a first step would use."""
+    """Stretched, as a first step on ample data would use them."""
     context = Context(Options(), MethodState())
     return rotated_coordinates(point, context, model, point.x.dtype).stretched()
