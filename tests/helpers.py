@@ -6,8 +6,8 @@ import torch
 from torch import nn
 
 from torch_trncg import TRNCG
+from torch_trncg.auto.stages.factors import rotated_coordinates
 from torch_trncg.methods.base import Context
-from torch_trncg.methods.proposals.factors import rotated_coordinates
 from torch_trncg.methods.state import MethodState
 from torch_trncg.options import Options
 

@@ -10,16 +10,16 @@ import torch
 from scipy.optimize import OptimizeResult
 from torch import Tensor
 
+from .closures.capture import Closure
+from .driver.running import Callback, Limits, drive
+from .driver.session import Session
+from .driver.solver import Solver
 from .meter import Meter
 from .methods.newton import check_dense_size
 from .objectives.base import Point
-from .objectives.capture import Closure
 from .objectives.function import Callables, FunctionObjective
 from .options import Options
 from .report import Report, Status
-from .running import Callback, Limits, drive
-from .session import Session
-from .solver import Solver
 
 # SciPy's convention: 0 is success, 1 a limit, 2 no progress, and 99 a stop by the callback.
 _SCIPY_STATUS = {

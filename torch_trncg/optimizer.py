@@ -10,15 +10,15 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT, StateDict
 
-from . import saving
-from .groups import check_group, common_options
+from .closures.capture import HOW_TO_WRITE, Closure
+from .driver import saving
+from .driver.groups import check_group, common_options
+from .driver.running import Callback, Limits, drive
+from .driver.session import Session
+from .driver.solver import Solver
 from .methods.newton import check_dense_size
-from .objectives.capture import HOW_TO_WRITE, Closure
 from .options import Options, real_number
 from .report import Report, Status
-from .running import Callback, Limits, drive
-from .session import Session
-from .solver import Solver
 
 NO_CLOSURE = (
     "TRNCG evaluates the loss several times a step, so it needs a closure and cannot work with "

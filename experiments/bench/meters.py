@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_trncg.driver.session import Session
+from torch_trncg.driver.solver import Solver
 from torch_trncg.objectives.base import Point
 from torch_trncg.options import Options
-from torch_trncg.session import Session
-from torch_trncg.solver import Solver
 
 _M_MMAP_THRESHOLD = -3
 

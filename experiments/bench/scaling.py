@@ -7,8 +7,8 @@ import torch
 from torch.nn.functional import cross_entropy, mse_loss
 
 from torch_trncg import TRNCG, chunked
+from torch_trncg.auto.stages.factors import rotated_coordinates
 from torch_trncg.methods.base import Context
-from torch_trncg.methods.proposals.factors import rotated_coordinates
 from torch_trncg.methods.state import MethodState
 from torch_trncg.options import Options
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..curvature.kronecker import Factor
+from ..kronecker.factors import Factor
 
 
 @dataclass

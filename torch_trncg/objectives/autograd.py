@@ -11,15 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..curvature.graph import CUSTOM, Graph, backward, has_hooks, is_out_of_memory
-from ..curvature.reader import Reader
+from ..closures.capture import HOW_TO_WRITE, Recording, refuse_reentrant
+from ..closures.parameters import Parameters
+from ..closures.scene import Scene
+from ..gauss_newton.reader import Reader
+from ..graph.nodes import CUSTOM, Graph, backward, has_hooks, is_out_of_memory
 from ..linalg.vectors import is_finite
 from ..meter import Meter
 from .audit import KINKS, Audit, Verdict, check_products
 from .base import Objective, Point, Slope, differs, finite_difference_product
-from .capture import HOW_TO_WRITE, Recording, refuse_reentrant
-from .parameters import Parameters
-from .scene import Scene
 
 WARNINGS = {
     "differences": (

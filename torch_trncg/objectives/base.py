@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..curvature.model import Curvature
+from ..gauss_newton.model import Curvature
 from ..linalg.vectors import is_finite, norm, widen
 from ..meter import Meter
 

@@ -4,12 +4,12 @@ from functools import cached_property, partial
 
 from torch import Tensor
 
-from ..curvature.graph import Graph
-from ..curvature.model import Curvature
+from ..closures.capture import Closure, Recording, record
+from ..gauss_newton.model import Curvature
+from ..graph.nodes import Graph
 from ..linalg.vectors import norm
 from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting
 from .base import Slope
-from .capture import Closure, Recording, record
 
 
 class ClosureObjective(AutogradObjective):

@@ -11,8 +11,8 @@ from torch import Tensor, distributed
 from torch.distributed import ProcessGroup
 from torch.nn.parallel import DistributedDataParallel
 
-from ..curvature.coordinates import Coordinates
-from ..curvature.model import Costs, Curvature, Trial
+from ..gauss_newton.model import Costs, Curvature, Trial
+from ..kronecker.coordinates import Coordinates
 from ..linalg.vectors import widen
 from .autograd import AutogradObjective
 from .base import Objective, Point, Slope

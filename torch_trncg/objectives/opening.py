@@ -2,11 +2,11 @@
 
 from torch.distributed import ProcessGroup
 
+from ..closures.capture import Closure
 from .autograd import AutogradObjective, Setting
 from .base import Point
-from .batches import Chunked
-from .capture import Closure
-from .chunked import ChunkedObjective
+from .batched import ChunkedObjective
+from .chunked import Chunked
 from .closure import ClosureObjective
 from .distributed import DistributedObjective, replica_group
 

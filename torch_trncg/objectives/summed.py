@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from ..curvature.coordinates import Coordinates
-from ..curvature.dense_systems import NormalSystem
-from ..curvature.model import Curvature, DenseSystem, Trial
+from ..gauss_newton.dense_systems import NormalSystem
+from ..gauss_newton.model import Curvature, DenseSystem, Trial
+from ..kronecker.coordinates import Coordinates
 from ..linalg.workspace import Workspace
 
 

@@ -1,0 +1,169 @@
+"""A saved run goes on bit for bit, and every released format still opens."""
+
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import flat, mlp, regression, rosenbrock, two_stage_regression
+from torch.nn.functional import cross_entropy, mse_loss
+
+from torch_trncg import TRNCG, Status
+from torch_trncg.driver.saving import FORMAT_VERSION
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+def through_a_file(value):
+    torch.save(value, file := io.BytesIO())
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def fixed(build):
+    def problem():
+        model, loss = build()
+        return model, lambda step: loss
+
+    return problem
+
+
+def headless():
+    model = torch.nn.ParameterList([torch.zeros(40)])
+    return model, lambda step: lambda: -torch.cos(model[0] - 1).prod() + model[0].diff().sin().sum()
+
+
+def in_batches(classify):
+    def problem():
+        model, x = mlp(3, 8, 2), torch.randn(60, 32, 3)
+        y = x[..., :2] + torch.randn(60, 32, 2)
+        loss, y = (cross_entropy, y.argmax(-1)) if classify else (mse_loss, y)
+        return model, lambda step: lambda: loss(model(x[step]), y[step])
+
+    return problem
+
+
+def in_float32():
+    torch.set_default_dtype(torch.float32)
+    return two_stage_regression()
+
+
+RUNS = {
+    "stage one": (fixed(two_stage_regression), "auto", 3, "gauss-newton (kronecker)"),
+    "stage two": (fixed(two_stage_regression), "auto", 30, "gauss-newton (dense)"),
+    "float32": (fixed(in_float32), "auto", 30, "gauss-newton (dense)"),
+    "no head": (headless, "auto", 4, "quasi-newton"),
+    "noisy batches": (in_batches(False), "auto", 35, "gauss-newton (dense)"),
+    "labelled batches": (in_batches(True), "auto", 35, "gauss-newton (averaged)"),
+    "newton-cg": (fixed(regression), "newton-cg", 5, "hessian"),
+    "newton": (fixed(regression), "newton", 5, "hessian"),
+    "trace": (fixed(regression), "trace", 5, "hessian"),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_saved_run_goes_on_bit_for_bit(name):
+    build, method, steps, curvature = RUNS[name]
+    model, closure_at = build()
+    optimizer = TRNCG(model.parameters(), method=method, seed=3)
+    for step in range(steps):
+        optimizer.step(closure_at(step))
+    assert optimizer.report.curvature == curvature
+    saved = through_a_file({"model": model.state_dict(), "optimizer": optimizer.state_dict()})
+    report = optimizer.report
+
+    def go_on(optimizer):
+        for step in range(steps, steps + 15):
+            optimizer.step(closure_at(step))
+        return flat(model.parameters()), optimizer.report
+
+    expected = go_on(optimizer)
+    model.load_state_dict(saved["model"])
+    resumed = TRNCG(model.parameters())
+    resumed.load_state_dict(saved["optimizer"])
+    assert resumed.report == report
+    found = go_on(resumed)
+    assert torch.equal(found[0], expected[0])
+    assert found[1] == expected[1]
+    assert found[1].iterations > report.iterations
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_each_released_format_opens_whole(version):
+    saved = torch.load(SAVED / f"format-{version}.pt", weights_only=True)
+    assert saved["optimizer"]["trncg"]["format_version"] == version
+    model, loss = regression()
+    model.load_state_dict(saved["model"])
+    optimizer = TRNCG(model.parameters())
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_contains(optimizer.state_dict()["trncg"]["state"], saved["optimizer"]["trncg"]["state"])
+    assert optimizer.report.loss == pytest.approx(loss().item())
+    assert optimizer.run(loss, max_iter=20).loss < saved["loss"] / 10
+
+
+def assert_contains(found, expected):
+    if isinstance(expected, dict):
+        for key, value in expected.items():
+            assert_contains(found[key], value)
+    elif isinstance(expected, list):
+        for pair in zip(found, expected, strict=True):
+            assert_contains(*pair)
+    else:
+        assert torch.equal(found, expected) if torch.is_tensor(found) else found == expected
+
+
+def damaged(change):
+    def state():
+        model, loss = regression()
+        optimizer = TRNCG(model.parameters())
+        optimizer.step(loss)
+        change(saved := optimizer.state_dict())
+        return saved
+
+    return state
+
+
+UNFIT = {
+    "another model": lambda: TRNCG(mlp(1, 9, 1).parameters()).state_dict(),
+    "not saved by TRNCG": lambda: torch.optim.LBFGS(mlp(1, 8, 1).parameters()).state_dict(),
+    "Upgrade": damaged(lambda s: s["trncg"].update(format_version=FORMAT_VERSION + 1)),
+    "damaged": damaged(lambda s: s["trncg"]["state"].update(counts=None)),
+    "shrink": damaged(lambda s: s["param_groups"][0].update(shrink=7)),
+}
+
+
+@pytest.mark.parametrize("message", UNFIT)
+def test_a_state_that_does_not_fit_changes_nothing(message):
+    model, loss = regression()
+    optimizer = TRNCG(model.parameters())
+    optimizer.run(loss, max_iter=3)
+    before = through_a_file(optimizer.state_dict())
+    with pytest.raises(ValueError, match=message):
+        optimizer.load_state_dict(UNFIT[message]())
+    assert_contains(
+        through_a_file(optimizer.state_dict())["trncg"]["state"], before["trncg"]["state"]
+    )
+    assert optimizer.state_dict()["param_groups"] == before["param_groups"]
+
+
+def test_a_state_dict_is_a_snapshot():
+    model, loss = two_stage_regression()
+    optimizer = TRNCG(model.parameters())
+    optimizer.run(loss, max_iter=3)
+    state = optimizer.state_dict()["trncg"]["state"]
+    before = copy.deepcopy(state)
+    optimizer.run(loss, max_iter=3)
+    assert_contains(state, before)
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+def test_a_copy_takes_the_same_steps(method, clone):
+    x = torch.zeros(5, requires_grad=True)
+    optimizer = TRNCG([x], method=method)
+    optimizer.run(lambda: rosenbrock(x), max_iter=3)
+    y, twin = clone((x, optimizer))
+    assert twin.run(lambda: rosenbrock(y)) == optimizer.run(lambda: rosenbrock(x))
+    assert twin.report.status is Status.CONVERGED
+    assert torch.equal(x, y)

@@ -1,0 +1,1 @@
+"""The default method. policy.py says which of its stages runs when."""

@@ -1,0 +1,41 @@
+"""`method="auto"`: a fast proposal first, and Algorithm 4 whenever that does too little.
+
+docs/how-it-works.md gives the argument that this keeps the paper's complexity bound.
+"""
+
+import math
+
+from ..methods.base import Context, Outcome
+from ..methods.newton_cg import NewtonCG
+from ..methods.tolerances import visible_decrease
+from ..objectives.base import Point
+from .policy import propose
+
+# The c in the decrease c·min(ε_H³, ε_g²/ε_H) that an accelerated iteration must make to count.
+REQUIRED_DECREASE = 1e-3
+
+
+class Accelerated:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+
+    def iterate(self, point: Point) -> Outcome:
+        context, state = self._context, self._context.state
+        small_gradient = point.grad_norm <= (context.options.grad_tol or 0.0)
+        owed, state.hand_over = state.hand_over and not context.data_changed, False
+        if not (small_gradient or owed) and (trial := propose(point, context)):
+            state.hand_over = not point.value - trial.value > self._required_decrease(point)
+            return Outcome(trial)
+        if context.streaming:
+            # Certifying one batch would cost thousands of products and prove nothing.
+            return Outcome(point)
+        return NewtonCG(context).iterate(point)
+
+    def _required_decrease(self, point: Point) -> float:
+        options = self._context.options
+        visible = visible_decrease(point, self._context, self._context.state.findings.hessian_norm)
+        if options.grad_tol is None:
+            return visible
+        eps_g = options.grad_tol
+        eps_h = options.curvature_tol or math.sqrt(eps_g)
+        return max(REQUIRED_DECREASE * min(eps_h * eps_h * eps_h, eps_g * eps_g / eps_h), visible)

@@ -1,0 +1,44 @@
+"""Proposals from the true Hessian, for a loss with no Gauss-Newton model."""
+
+from ...linalg.more_sorensen import ExactSubproblem
+from ...linalg.vectors import widen
+from ...methods.base import Context
+from ...methods.newton_cg import NewtonCG
+from ...methods.region import Region, Step
+from ...methods.tolerances import blur_by_entry, visible_decrease
+from ...objectives.base import Point
+
+
+class _CautiousRegion(Region):
+    """An exact step follows negative curvature to the boundary, so a wide start can leap basins."""
+
+    first_radius = 0.1
+
+
+def hessian_name(point: Point) -> str:
+    return "hessian (differences)" if point.objective.uses_differences else "hessian"
+
+
+def exact_newton_step(point: Point, context: Context) -> Point | None:
+    """The exact solution of the trust-region subproblem, with a radius of its own."""
+    hessian = point.hessian()
+    context.state.curvature = hessian_name(point)
+    exact = ExactSubproblem(hessian, widen(point.gradient))
+    blur = blur_by_entry(point, context, hessian.diagonal())
+    visible = visible_decrease(point, context, 0.0) + blur
+
+    def step(radius: float) -> Step | None:
+        vector = exact.solve(radius).step
+        decrease = exact.decrease(vector)
+        # A last step too small to show in the loss still doubles the digits of x.
+        return Step(vector, decrease) if decrease > blur else None
+
+    region = _CautiousRegion(context.options, context.state.newton_region)
+    if (trial := region.search(point, step, visible)) is None:
+        region.reopen()
+    return trial
+
+
+def newton_cg_step(point: Point, context: Context) -> Point | None:
+    context.state.curvature = hessian_name(point)
+    return NewtonCG(context).advance(point)

@@ -1,0 +1,59 @@
+"""Keep the Kronecker factors fresh enough, at a bounded share of a step's work."""
+
+import torch
+
+from ...gauss_newton.model import Curvature
+from ...kronecker.coordinates import Coordinates
+from ...kronecker.factors import Factor, block_widths, factor_sizes, unit_trace
+from ...kronecker.moments import split_moments
+from ...methods.base import Context
+from ...objectives.base import Point
+
+# In flops for each cube of a block's width: its moment and its eigendecomposition.
+_REFRESH_COST = 14
+# The share of the old moment in the new. Averaging steadies one that comes from random signs.
+_KEPT = 0.5
+# Stretching whitens each layer's inputs, and frees the weights between their directions. With
+# fewer residuals than this for each of those, the model would fit its samples and miss what lies
+# between them (Wadia et al., 2021).
+_RESIDUALS_A_WEIGHT = 20
+
+
+def step_coordinates(
+    point: Point, context: Context, model: Curvature, dtype: torch.dtype
+) -> Coordinates:
+    """The directions are counted at the start, since training unfolds even a line into many."""
+    state = context.state.gauss_newton.factors
+    coordinates = rotated_coordinates(point, context, model, dtype)
+    if state.stretched is None:
+        freed = coordinates.input_directions**2
+        state.stretched = model.costs().residuals >= _RESIDUALS_A_WEIGHT * freed
+    return coordinates.stretched() if state.stretched else coordinates
+
+
+def rotated_coordinates(
+    point: Point, context: Context, model: Curvature, dtype: torch.dtype
+) -> Coordinates:
+    state, layout = context.state.gauss_newton.factors, model.layout
+    sizes = factor_sizes(layout)
+    widths = block_widths(layout, context.options.memory_limit // 2, point.x.itemsize)
+    if (key := repr((layout.layers, widths, dtype))) != state.key or not state.moments:
+        state.key, state.factors, state.ages, state.moments = key, (), (), ()
+    gradient = model.costs().gradient
+    due = [
+        not state.ages or state.ages[side] * gradient / 2 >= _REFRESH_COST * size * width**2
+        for side, (size, width) in enumerate(zip(sizes, widths, strict=True))
+    ]
+    wanted = [width * refresh for width, refresh in zip(widths, due, strict=True)]
+    sums = model.moments(wanted, context.generator(point.x.device), dtype)
+    moments, traces, diagonal = split_moments(sums)
+    state.moments = tuple(
+        unit_trace(new).lerp(unit_trace(old), _KEPT) if fresh else old
+        for new, old, fresh in zip(moments, state.moments or moments, due, strict=True)
+    )
+    state.factors = tuple(
+        Factor.of(state.moments[side], size) if due[side] else state.factors[side]
+        for side, size in enumerate(sizes)
+    )
+    state.ages = tuple(1 if fresh else state.ages[side] + 1 for side, fresh in enumerate(due))
+    return Coordinates.rotated(layout, state.factors, traces, diagonal)

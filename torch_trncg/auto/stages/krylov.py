@@ -1,0 +1,95 @@
+"""Stage one: CG on (G + λI)s = -g, preconditioned by Kronecker factors."""
+
+import torch
+from torch import Tensor
+
+from ...gauss_newton.model import Curvature
+from ...kronecker.coordinates import Coordinates
+from ...linalg.krylov_path import KrylovPath, Solution
+from ...linalg.preconditioned_cg import preconditioned_cg
+from ...linalg.vectors import dot, norm
+from ...methods.base import Context
+from ...methods.region import ratio
+from ...methods.tolerances import visible_decrease
+from ...objectives.base import Point
+from .trials import MOST_TRIALS, acceptable, longest_step
+
+# Many short solves, each at a fresh point, beat a few long ones.
+_PROGRESS_TOL, MOST_ITERATIONS = 0.3, 15
+# Once a solve takes this many iterations, the last steps are worth a product each as directions.
+_HARD, _HINTS = 5, 2
+# The factors are only an estimate of G, so they are damped more than it is. Sampling can give
+# them tiny eigenvalues that G lacks, so they are not trusted far below a real step's curvature.
+_EXTRA_DAMPING, _TRUSTED = 2, 0.2
+
+
+def krylov_step(
+    point: Point, context: Context, model: Curvature, coordinates: Coordinates, fraction: float
+) -> tuple[Point | None, int]:
+    """Also returns the number of CG iterations."""
+    state, objective, costs = context.state.gauss_newton, point.objective, model.costs()
+    g = coordinates.reduce(point.gradient)
+
+    def product(z: Tensor) -> Tensor:
+        objective.meter.spend_product()
+        objective.work += costs.product / costs.gradient
+        return coordinates.reduce(model.product(coordinates.expand(z)))
+
+    if state.damping is None:
+        unit = g / norm(g)
+        state.damping = 1e-3 * dot(unit, product(unit))
+    state.scale = float(coordinates.diagonal.mean())
+    damping = max(state.damping, objective.eps * state.scale)
+    if not 0 < damping < torch.inf:
+        state.damping = None
+        return None, 0
+    shift = max(_EXTRA_DAMPING * damping, _TRUSTED * state.step_curvature)
+    estimate, path = coordinates.diagonal + shift, KrylovPath(context.options.memory_limit // 4)
+    solution, iterations = preconditioned_cg(
+        lambda z: product(z).add_(z, alpha=damping),
+        lambda z: z / estimate,
+        g,
+        progress_tol=_PROGRESS_TOL,
+        limit=MOST_ITERATIONS,
+        path=path,
+        hints=[coordinates.locate(step) for step in state.last_steps],
+    )
+    state.step_curvature = -2 * solution.model / (dot(solution.step, solution.step) or torch.inf)
+    if fraction < 1:
+        # The path is no guide to a step that is short by choice.
+        solution, path = solution.scaled(fraction, g), KrylovPath(0)
+    trial = _search(point, context, coordinates, g, solution, path, damping)
+    hints = (trial.x - point.x, *state.last_steps) if trial and iterations >= _HARD else ()
+    state.last_steps = hints[:_HINTS]
+    return trial, iterations
+
+
+def _search(
+    point: Point,
+    context: Context,
+    coordinates: Coordinates,
+    g: Tensor,
+    solution: Solution,
+    path: KrylovPath,
+    damping: float,
+) -> Point | None:
+    """Cut the solution back along CG's path until it is accepted, and set the next λ."""
+    state, shrink, raised = context.state.gauss_newton, context.options.shrink, damping
+    visible = visible_decrease(point, context, coordinates.scale * len(point.x))
+    for attempt in range(MOST_TRIALS):
+        step = coordinates.expand(solution.step)
+        if (excess := norm(step) / longest_step(point, context)) > 1:
+            step, solution = step / excess, solution.scaled(1 / excess, g)
+        predicted = 0.5 * damping * dot(solution.step, solution.step) - solution.model
+        if not predicted > visible:
+            raised = damping / 3
+            break
+        trial = point.moved_by(step)
+        if acceptable(point, trial, rho := ratio(point, trial, predicted), context):
+            # The smooth rule of Nielsen (1999).
+            state.damping = raised * max(1 - (2 * min(rho, 1) - 1) ** 3, 1 if attempt else 1 / 3)
+            return trial
+        raised *= 2
+        solution = path.cut(shrink * norm(solution.step)) or solution.scaled(shrink, g)
+    state.damping = raised
+    return None

@@ -1,0 +1,17 @@
+"""Bounds that every proposal keeps."""
+
+from ...methods.base import Context
+from ...objectives.base import Point
+
+# A proposal that has not succeeded in this many trials hands over to Algorithm 4.
+MOST_TRIALS = 12
+
+
+def longest_step(point: Point, context: Context) -> float:
+    options = context.options
+    first = point.objective.meter.counts.iterations == 0
+    return (options.initial_radius if first else None) or options.max_radius
+
+
+def acceptable(point: Point, trial: Point, rho: float, context: Context) -> bool:
+    return rho >= context.options.accept_ratio and trial.value < point.value and trial.is_valid

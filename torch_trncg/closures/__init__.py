@@ -1,0 +1,1 @@
+"""Run a user's closure many times as one fixed function, and leave nothing changed."""

@@ -1,0 +1,90 @@
+"""Read and write the parameters as one flat vector."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..graph.layout import Flattener
+from ..graph.nodes import version_of
+from ..objectives.base import Slope
+
+_SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+# Set on each `.grad` that a step leaves, to tell it from a gradient that someone is accumulating.
+_MARK = "_trncg_version"
+
+
+class Parameters(Flattener):
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        for parameter in parameters:
+            check_parameter(parameter)
+        if not sum(parameter.numel() for parameter in parameters):
+            raise ValueError("There is nothing to train: no parameter has requires_grad=True.")
+        super().__init__(parameters)
+        self._loaded: Tensor | None = None
+
+    def read(self) -> Tensor:
+        self._loaded = self.join(self.parameters)
+        return self._loaded
+
+    def load(self, x: Tensor) -> None:
+        """Writing through `.data` keeps graphs valid: each is right while its own x is loaded."""
+        if x is self._loaded:
+            return
+        self._loaded = None
+        for parameter, piece in zip(self.parameters, self.split(x), strict=True):
+            parameter.data.copy_(piece)
+        torch.clear_autocast_cache()
+        self._loaded = x
+
+    def representable(self, x: Tensor) -> Tensor:
+        return self.join(self.split(x)) if self.mixed else x
+
+    def slope_of(self, pieces: Sequence[Tensor | None]) -> Slope:
+        spans = zip(self.offsets, self.offsets[1:], pieces, strict=False)
+        unused = tuple((start, stop) for start, stop, piece in spans if piece is None)
+        return Slope(self.join(pieces), unused)
+
+    def grads(self) -> list[Tensor | None]:
+        return [parameter.grad for parameter in self.parameters]
+
+    def set_grads(self, grads: Sequence[Tensor | None]) -> None:
+        for parameter, grad in zip(self.parameters, grads, strict=True):
+            parameter.grad = grad
+
+    def leave_gradient(self, slope: Slope) -> None:
+        """Fill `.grad` with copies, in each parameter's own memory format."""
+        for slot, piece in enumerate(self.split(slope.vector)):
+            grad = None
+            if (self.offsets[slot], self.offsets[slot + 1]) not in slope.unused:
+                grad = torch.empty_like(self.parameters[slot], requires_grad=False).copy_(piece)
+                setattr(grad, _MARK, version_of(grad))
+            self.parameters[slot].grad = grad
+
+    def holds_foreign_gradient(self) -> bool:
+        """Whether some `.grad` has been filled by a backward pass since the last step."""
+        return any(
+            getattr(grad, _MARK, None) != version_of(grad) and bool(grad.to_dense().any())
+            for grad in self.grads()
+            if grad is not None
+        )
+
+
+def check_parameter(parameter: Tensor) -> None:
+    if (
+        hasattr(parameter, "placements")
+        or type(parameter).__name__ == "FlatParameter"
+        or (getattr(parameter, "_fsdp_flattened", False))
+    ):
+        raise ValueError(
+            "Sharded parameters (FSDP, DTensor) are not supported: every rank needs the whole "
+            "model. Use DistributedDataParallel, or pass process_group with a replicated model."
+        )
+    if torch.nn.parameter.is_lazy(parameter):
+        raise ValueError("A lazy module has no parameters yet. Run the model once before a step.")
+    if parameter.dtype not in _SUPPORTED or parameter.layout != torch.strided:
+        raise ValueError(
+            f"Parameters must be dense and float32, float64 or complex; one is {parameter.dtype}, "
+            f"{parameter.layout}. Call model.float(), and for low-precision arithmetic use "
+            "torch.autocast inside the closure."
+        )

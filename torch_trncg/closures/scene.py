@@ -1,0 +1,98 @@
+"""Everything around the closure for the length of one step, and putting it all back."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from types import TracebackType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
+
+from ..objectives.base import Slope
+from .parameters import Parameters
+from .replay import Replay
+
+# The hook below only looks, so it does no harm that a compiled wrapper fires it once more.
+warnings.filterwarnings("ignore", r"Using `torch\.compile\(module\)` when there are global hooks")
+
+
+class Scene:
+    """On leaving, the parameters are those last kept. With none kept, nothing has changed."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        self.start = parameters.read()
+        self.replay = Replay(parameters.device)
+        self.replicated: DistributedDataParallel | None = None
+        self._grads = parameters.grads()
+        self._kept: tuple[Tensor, Slope] | None = None
+        self._switches = ExitStack()
+        kind = parameters.device.type
+        autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        self._autocast = (kind, torch.get_autocast_dtype(kind)) if autocast else None
+
+    def __enter__(self) -> "Scene":
+        with ExitStack() as switches:
+            # Fused attention and compiled graphs have no second derivatives.
+            switches.enter_context(sdpa_kernel(SDPBackend.MATH))
+            switches.enter_context(torch.compiler.set_stance("force_eager"))
+            if self._autocast:
+                switches.enter_context(torch.autocast(*self._autocast, enabled=False))
+            self._switches = switches.pop_all()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        with self._switches:
+            try:
+                self._restore()
+            except KeyboardInterrupt:
+                # Ctrl-C must not leave half of the parameters at a trial point.
+                self._restore()
+                raise
+
+    def users_autocast(self) -> AbstractContextManager[object]:
+        """An autocast around `step` is meant for the closure, not for the optimizer's algebra."""
+        return torch.autocast(*self._autocast) if self._autocast else nullcontext()
+
+    def keep(self, x: Tensor, slope: Slope) -> None:
+        self._kept = x, slope
+
+    @contextmanager
+    def first_evaluation(self) -> Iterator[None]:
+        with register_module_forward_pre_hook(self._on_module):
+            yield
+        self.replay.finish_recording()
+
+    def _restore(self) -> None:
+        if self._kept is None:
+            self.parameters.load(self.start)
+            self.parameters.set_grads(self._grads)
+            self.replay.roll_back()
+        else:
+            self.parameters.load(self._kept[0])
+            self.parameters.leave_gradient(self._kept[1])
+            self.replay.commit()
+
+    def _on_module(self, module: nn.Module, _: Any) -> None:
+        self.replay.watch_module(module)
+        if isinstance(module, nn.RNNBase):
+            # cuDNN's recurrent kernels have no second derivatives.
+            self._override(torch.backends.cudnn, "enabled", False)
+            # oneDNN's hide their weights' uses, and so keep them off the fast path.
+            self._override(torch.backends.mkldnn, "enabled", False)
+        elif isinstance(module, DistributedDataParallel):
+            # The distributed objective does all of the communication, so that it can survive a
+            # rank that fails. DDP must do none: no gradient buckets, and no broadcast of buffers.
+            self.replicated = self.replicated or module
+            self._override(module, "require_backward_grad_sync", False)
+            self._override(module, "require_forward_param_sync", False)
+
+    def _override(self, owner: object, name: str, value: object) -> None:
+        self._switches.callback(setattr, owner, name, getattr(owner, name))
+        setattr(owner, name, value)

@@ -1,0 +1,1 @@
+"""One step, one run, its limits and its saved form."""

@@ -1,0 +1,69 @@
+"""The loop behind `run` and `minimize`: limits, the callback and the progress bar."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tqdm.auto import tqdm
+
+from ..meter import Counts, LimitReached, Meter
+from ..options import real_number, whole_number
+from ..report import Report, Status
+from .solver import Solver
+
+Callback = Callable[[Report], object]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Totals for one call, as the clock and the counts at which it must stop."""
+
+    max_iter: int = 1
+    deadline: float = math.inf
+    hvp_ceiling: float = math.inf
+
+    @classmethod
+    def from_now(
+        cls, counts: Counts, max_iter: int, max_time: float | None, max_hvps: int | None
+    ) -> "Limits":
+        seconds = math.inf
+        if max_time is not None:
+            seconds = real_number("max_time", max_time, lambda v: v >= 0, "at least 0, or None")
+        products = math.inf if max_hvps is None else whole_number("max_hvps", max_hvps, 0)
+        iterations = whole_number("max_iter", max_iter, 0)
+        return cls(iterations, time.perf_counter() + seconds, counts.hvps + products)
+
+    def apply_to(self, meter: Meter) -> None:
+        meter.deadline, meter.hvp_ceiling = self.deadline, self.hvp_ceiling
+
+
+def drive(
+    solver: Solver,
+    iterate: Callable[[], object],
+    limits: Limits,
+    progress: bool | None,
+    callback: Callback | None,
+) -> Report:
+    """Iterate until the run is done or a limit is reached. `progress=None` shows on a terminal."""
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the report; got {callback!r}.")
+    hidden = None if progress is None else not progress
+    reason = Status.MAX_ITER
+    with tqdm(desc="TRNCG", unit=" steps", disable=hidden, leave=False) as bar:
+        for _ in range(limits.max_iter):
+            try:
+                iterate()
+            except LimitReached as limit:
+                reason = limit.status
+                break
+            report = solver.report()
+            bar.set_postfix_str(f"loss {report.loss:.4e}, gradient {report.grad_norm:.1e}", False)
+            bar.update()
+            stop = callback is not None and callback(report)
+            if stop or solver.done:
+                reason = Status.STOPPED
+                break
+    if not solver.done:
+        solver.stop(reason)
+    return solver.report()

@@ -1,0 +1,187 @@
+"""One run: its state, its method, and its report. `TRNCG` and `minimize` both drive this."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, is_dataclass, replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ..auto.accelerated import Accelerated
+from ..auto.stages.exact import hessian_name
+from ..linalg.vectors import norm
+from ..meter import Counts
+from ..methods.base import Context, Method, Outcome
+from ..methods.newton import Newton, check_dense_size
+from ..methods.newton_cg import NewtonCG
+from ..methods.oracle import Oracle
+from ..methods.region import Region
+from ..methods.state import MethodState, RegionState
+from ..methods.tolerances import Tolerances
+from ..methods.trace import Trace, TraceRegion
+from ..methods.trust_region import judge
+from ..methods.unbounded import falls_without_bound
+from ..objectives.audit import Audit
+from ..objectives.base import Point, Slope, differs
+from ..options import Options
+from ..report import FINAL, MESSAGES, Report, Status
+
+T = TypeVar("T")
+
+METHODS: dict[str, Callable[[Context], Method]] = {
+    "auto": Accelerated,
+    "newton-cg": NewtonCG,
+    "newton": Newton,
+    "trace": Trace,
+}
+# Summing the same terms in another order moves a loss by up to about this many ulps.
+_REORDERING_ULPS = 16
+CHANGED = (
+    "The loss is not the one of the last step, and a batch proves nothing about the whole. "
+    "To judge the full loss, use certify with chunked."
+)
+
+
+@dataclass(frozen=True)
+class Visit:
+    """The current point, without its graph."""
+
+    x: Tensor
+    value: float
+    slope: Slope
+    grad_norm: float
+
+
+@dataclass
+class State:
+    status: Status = Status.RUNNING
+    detail: str = ""
+    current: Visit | None = None
+    # How many steps in a row have found the loss changed.
+    changes: int = 0
+    counts: Counts = field(default_factory=Counts)
+    audit: Audit = field(default_factory=Audit)
+    method: MethodState = field(default_factory=MethodState)
+
+
+class Solver:
+    def __init__(self, options: Options, state: State | None = None) -> None:
+        self.options, self.state = options, state or State()
+
+    @property
+    def done(self) -> bool:
+        return self.state.status in FINAL
+
+    def restart(self) -> None:
+        """Forget all but the counts and the warnings given, as when the parameters are others."""
+        self.state = State(counts=self.state.counts, audit=Audit(warned=self.state.audit.warned))
+
+    def enter(self, point: Point) -> None:
+        """Take up the run at a point. The loss, the parameters or both may have changed."""
+        check_dense_size(self.options, len(point.x))
+        state, last = self.state, self.state.current
+        same_x = last is not None and torch.equal(last.x, point.x)
+        if last and same_x and point.value == last.value and not self._streaming:
+            point.slope = last.slope
+        if not point.is_valid:
+            culprit = "gradient" if math.isfinite(point.value) else "loss"
+            raise ValueError(
+                f"The {culprit} is NaN or infinite at the current parameters, which were left "
+                "unchanged. Look for NaN in the data, or a log, sqrt or division at zero."
+            )
+        changed = False
+        if last is not None:
+            value = point.value if same_x else point.objective.evaluate(last.x).value
+            tolerance = _REORDERING_ULPS * point.objective.eps
+            changed = value != last.value and differs(value, last.value, tolerance)
+        state.changes = state.changes + 1 if changed else 0
+        if changed or not same_x or not self.done:
+            state.status, state.detail = Status.RUNNING, ""
+            state.method.findings = replace(state.method.findings, min_eigenvalue=None)
+        if point.is_bottomless:
+            state.status = Status.UNBOUNDED
+        if state.method.start_norm is None:
+            state.method.start_norm = norm(point.x)
+        state.current = _visit(point)
+
+    def iterate(self, point: Point) -> Point:
+        """One accepted iteration. If it raises, the method's state is as it was before."""
+        state, options = self.state, self.options
+        context = Context(options, snapshot(state.method), state.changes > 0, self._streaming)
+        outcome = METHODS[options.method](context).iterate(point)
+        moved = outcome.point is not point
+        if moved and falls_without_bound(point, outcome.point, options.max_radius):
+            outcome = Outcome(outcome.point, Status.UNBOUNDED)
+        elif not moved and (context.data_changed or options.stochastic):
+            outcome = Outcome(point, Status.RUNNING, CHANGED)
+        self._commit(outcome, context)
+        state.counts.iterations += moved
+        return outcome.point
+
+    def examine(self, point: Point) -> None:
+        """Apply the two tests to a point, without moving."""
+        context = Context(self.options, self.state.method)
+        tolerances = Tolerances.at(point, context, 1.0)
+        oracle = Oracle(point, context, tolerances.curvature, None)
+        outcome = judge(point, context, oracle, tolerances)
+        if outcome.status is Status.STALLED:
+            small = point.grad_norm <= tolerances.grad
+            found = (
+                "There is negative curvature here" if small else "The gradient is above grad_tol"
+            )
+            outcome = Outcome(point, Status.RUNNING, f"{found}, so this is not a minimum.")
+        self._commit(outcome, context)
+
+    def stop(self, status: Status) -> None:
+        self.state.status, self.state.detail = status, ""
+
+    def report(self) -> Report:
+        state, options = self.state, self.options
+        method, current = state.method, state.current
+        given = options.curvature_tol or (options.grad_tol and math.sqrt(options.grad_tol))
+        return Report(
+            status=state.status,
+            converged=state.status is Status.CONVERGED,
+            message=f"{MESSAGES[state.status]} {state.detail}".strip(),
+            loss=current.value if current else math.nan,
+            grad_norm=current.grad_norm if current else math.nan,
+            min_eigenvalue=method.findings.min_eigenvalue,
+            grad_tol=options.grad_tol or method.findings.grad_tol,
+            curvature_tol=given or method.findings.curvature_tol,
+            radius=method.region.radius or _initial_radius(options),
+            **vars(state.counts),
+            curvature=method.curvature or "none yet",
+            curvature_note=method.curvature_note,
+        )
+
+    @property
+    def _streaming(self) -> bool:
+        stochastic = self.options.stochastic
+        return self.state.changes > 1 if stochastic is None else stochastic
+
+    def _commit(self, outcome: Outcome, context: Context) -> None:
+        state, method, visit = self.state, context.state, _visit(outcome.point)
+        if self.options.method != "auto" or not method.curvature:
+            method.curvature = hessian_name(outcome.point)
+        state.method, state.current = method, visit
+        state.status, state.detail = outcome.status, outcome.detail
+
+
+def snapshot(state: T) -> T:
+    """Copy the mutable dataclasses of a tree. Tensors and tuples are never changed in place."""
+    result = copy.copy(state)
+    for name, value in vars(state).items():
+        if is_dataclass(value):
+            setattr(result, name, snapshot(value))
+    return result
+
+
+def _visit(point: Point) -> Visit:
+    return Visit(point.x, point.value, point.slope, point.grad_norm)
+
+
+def _initial_radius(options: Options) -> float:
+    region = TraceRegion if options.method == "trace" else Region
+    return region(options, RegionState()).initial

@@ -1,0 +1,1 @@
+"""The Jacobian J of one graph, and the systems that are solved with it."""

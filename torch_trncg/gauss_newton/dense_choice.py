@@ -1,0 +1,63 @@
+"""Build the cheapest of the three dense systems for one graph."""
+
+from torch import Tensor
+
+from ..kronecker.coordinates import Coordinates
+from ..linalg.workspace import Workspace
+from .costs import is_worth_forming, sketch_cost
+from .dense_systems import KernelSystem, NormalSystem
+from .jacobian import FactoredJacobian
+from .jacobian_matrices import add_normal_matrix, formed
+from .jacobian_source import JacobianSource
+from .model import Costs, DenseSystem, Trial
+from .sketched_system import SketchedSystem
+
+
+def least_cost(source: JacobianSource, costs: Costs, height: int) -> float:
+    return min(costs.dense, sketch_cost(source, costs, height))
+
+
+def cheapest_system(
+    source: JacobianSource,
+    costs: Costs,
+    height: int,
+    coordinates: Coordinates,
+    gradient: Tensor,
+    decay: Tensor,
+    workspace: Workspace,
+) -> DenseSystem:
+    if source.mapped is None:
+        coordinates = coordinates.without_layers()
+    jacobian = source.in_dtype(coordinates.dtype).times(coordinates)
+    if is_worth_forming(source):
+        jacobian = formed(jacobian, workspace)
+    source.linear.remember_inputs()
+
+    def change(trial: Trial) -> Tensor | None:
+        return residual_change(source, jacobian, trial)
+
+    def pulled_change(trial: Trial) -> Tensor | None:
+        return None if (changed := change(trial)) is None else jacobian.pull(changed)
+
+    common = coordinates, gradient, decay, pulled_change, workspace
+    if least_cost(source, costs, height) < costs.dense:
+        return SketchedSystem(jacobian, height, *common)
+    if costs.dense == costs.normal:
+        order = jacobian.layout.covered_size
+        matrix = workspace.array("matrix", (order, order), jacobian.loose).zero_()
+        add_normal_matrix(jacobian, matrix, 1.0, workspace)
+        return NormalSystem(matrix, *common)
+    residuals, rest = source.linear.residuals()[jacobian.order].to(coordinates.dtype), None
+    if source.pulled_residuals is None:
+        rest = coordinates.reduce(gradient) - jacobian.pull(residuals)
+    shared = float(decay.max())
+    return KernelSystem(jacobian, coordinates, residuals, rest, shared, change, workspace)
+
+
+def residual_change(
+    source: JacobianSource, jacobian: FactoredJacobian, trial: Trial
+) -> Tensor | None:
+    """From here to the trial, in the order and the dtype of this Jacobian's rows."""
+    if trial.loss is None or (change := source.linear.change(trial.loss)) is None:
+        return None
+    return change[jacobian.order].to(jacobian.loose.dtype)

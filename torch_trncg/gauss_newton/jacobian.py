@@ -1,0 +1,142 @@
+"""The whole Jacobian in factored form: a residual's row in a layer is Σ over slots of u·vᵀ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from ..graph.layout import Layout
+from ..graph.linearization import Linearization
+from ..graph.row_map import Pass, all_uses, send_pass
+from ..graph.taps import Tap
+from ..kronecker.coordinates import Coordinates
+from ..kronecker.factors import Factor
+
+
+@dataclass(frozen=True)
+class Block:
+    """One layer's part of one pass. Both sides are residuals × slots × width."""
+
+    start: int
+    outputs: Tensor
+    inputs: Tensor
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.outputs)
+
+    @property
+    def slots(self) -> int:
+        return self.outputs.shape[1]
+
+
+@dataclass(frozen=True)
+class FactoredJacobian:
+    """Its rows are in the order of the passes: row i is residual `order[i]`."""
+
+    layout: Layout
+    blocks: list[list[Block]]
+    # The columns of the loose parameters, and their places in the flat vector.
+    loose: Tensor
+    loose_index: Tensor
+    order: Tensor
+
+    @classmethod
+    def build(
+        cls, linear: Linearization, taps: Sequence[Tap], layout: Layout, passes: Sequence[Pass]
+    ) -> "FactoredJacobian":
+        owners = [(number, tap) for number, tap in enumerate(taps) for _ in tap.uses]
+        uses, start = all_uses(taps), 0
+        blocks: list[list[Block]] = [[] for _ in taps]
+        for group in passes:
+            count = len(group.index)
+            sides: dict[int, list[tuple[Tensor, Tensor]]] = {}
+            reached = [uses[number] for number in group.slots]
+            arrived = send_pass(linear, group.head, group.index, 1.0, reached)
+            for (number, slots), delivered in zip(group.slots.items(), arrived, strict=True):
+                if delivered is not None:
+                    layer, tap = owners[number]
+                    rows = tap.dense_rows(uses[number], delivered, linear.flat.dtype)
+                    sides.setdefault(layer, []).append(slots.arrange(*rows, count))
+            for layer, pairs in sides.items():
+                outputs, inputs = (torch.cat(side, dim=1) for side in zip(*pairs, strict=True))
+                blocks[layer].append(Block(start, outputs, inputs))
+            start += count
+        offsets = [0, *accumulate(linear.sizes)]
+        order = torch.cat([offsets[group.head] + group.index for group in passes])
+        index = layout.loose_index(order.device)
+        return cls(layout, blocks, _loose_columns(linear, index)[order], index, order)
+
+    def to(self, dtype: torch.dtype) -> "FactoredJacobian":
+        blocks = [
+            [Block(b.start, b.outputs.to(dtype), b.inputs.to(dtype)) for b in layer]
+            for layer in self.blocks
+        ]
+        return replace(self, blocks=blocks, loose=self.loose.to(dtype))
+
+    def times(self, coordinates: Coordinates) -> "FactoredJacobian":
+        """JW, the Jacobian with respect to these coordinates."""
+        sides = zip(coordinates.factors[::2], coordinates.factors[1::2], strict=True)
+        blocks = [
+            [Block(b.start, _rotated(b.outputs, left), _rotated(b.inputs, right)) for b in layer]
+            for layer, (left, right) in zip(self.blocks, sides, strict=True)
+        ]
+        layout = coordinates.layout
+        return replace(
+            self, layout=layout, blocks=blocks, loose_index=layout.loose_index(self.order.device)
+        )
+
+    def push(self, vector: Tensor) -> Tensor:
+        """J·vector."""
+        image = self.loose @ vector[self.loose_index]
+        for layer, blocks in zip(self.layout.layers, self.blocks, strict=True):
+            matrix = layer.take(vector)
+            for b in blocks:
+                if layer.outputs > layer.columns:
+                    entries = (b.outputs @ matrix).mul_(b.inputs)
+                else:
+                    entries = (b.inputs @ matrix.T).mul_(b.outputs)
+                image[b.start : b.stop] += entries.flatten(1).sum(1)
+        return image
+
+    def pull(self, residuals: Tensor) -> Tensor:
+        """Jᵀ·residuals."""
+        vector = residuals.new_zeros(self.layout.size)
+        vector[self.loose_index] = residuals @ self.loose
+        for layer, blocks in zip(self.layout.layers, self.blocks, strict=True):
+            total = residuals.new_zeros((layer.outputs, layer.columns))
+            for b in blocks:
+                weights, outputs, inputs = (
+                    residuals[b.start : b.stop, None, None],
+                    b.outputs,
+                    b.inputs,
+                )
+                if layer.outputs > layer.columns:
+                    inputs = inputs * weights
+                else:
+                    outputs = outputs * weights
+                total.addmm_(outputs.flatten(0, 1).T, inputs.flatten(0, 1))
+            layer.put(vector, total)
+        return vector
+
+
+def _rotated(rows: Tensor, factor: Factor) -> Tensor:
+    return factor.into(rows.flatten(0, 1)).unflatten(0, rows.shape[:2])
+
+
+def _loose_columns(linear: Linearization, index: Tensor) -> Tensor:
+    """One product for each column, or for each row if those are fewer."""
+    columns = linear.zeros().new_empty((linear.size, len(index)))
+    if linear.size <= len(index):
+        for row in range(linear.size):
+            unit = linear.zeros()
+            unit[row] = 1
+            columns[row] = linear.pull(unit)[index]
+    else:
+        for column, position in enumerate(index.tolist()):
+            unit = linear.flat.zeros()
+            unit[position] = 1
+            columns[:, column] = linear.push(unit)
+    return columns

@@ -1,0 +1,131 @@
+"""Dense matrices from a factored Jacobian: J itself, JᵀJ, JJᵀ and a sketch of J."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..graph.layout import Layer, Layout
+from ..linalg.dense import add_gram
+from ..linalg.vectors import probe_like
+from ..linalg.workspace import Workspace
+from .jacobian import Block, FactoredJacobian
+
+# Rows of J are formed this many entries at a time, which also keeps them in cache.
+PANEL_ENTRIES = 2**19
+# Two products and an entrywise one make a slot pair's term: about this much worse than its flops.
+_HADAMARD_OVERHEAD = 24
+_HADAMARD_ROWS = 192
+
+
+def formed(jacobian: FactoredJacobian, workspace: Workspace) -> FactoredJacobian:
+    """With all of its entries, for a layout whose layers lie in order at the start."""
+    entries = _panel(jacobian, range(len(jacobian.blocks)), 0, len(jacobian.order), workspace)
+    layout = Layout(jacobian.layout.size, (), ((0, entries.shape[1]),))
+    index = layout.loose_index(entries.device)
+    return FactoredJacobian(layout, [], entries, index, jacobian.order)
+
+
+def add_normal_matrix(
+    jacobian: FactoredJacobian, total: Tensor, weight: float, workspace: Workspace
+) -> None:
+    """total += weight·JᵀJ, upper triangle: layer matrix by layer matrix, then the loose ones."""
+    count = len(jacobian.order)
+    height = -(-count // math.ceil(count * len(total) / max(PANEL_ENTRIES, len(total))))
+    for start in range(0, count, height):
+        panel = _panel(jacobian, range(len(jacobian.blocks)), start, start + height, workspace)
+        add_gram(total, panel.T, weight)
+
+
+def kernel_matrix(jacobian: FactoredJacobian, workspace: Workspace) -> Tensor:
+    """JJᵀ, upper triangle."""
+    count = len(jacobian.order)
+    total = workspace.array("matrix", (count, count), jacobian.loose).zero_()
+    in_full = []
+    for number, (layer, blocks) in enumerate(
+        zip(jacobian.layout.layers, jacobian.blocks, strict=True)
+    ):
+        slots = sum(b.slots * len(b.outputs) for b in blocks) / count
+        if hadamard_cost(layer, slots) < layer.size:
+            _add_hadamard(total, blocks)
+        else:
+            in_full.append(number)
+    add_gram(total, _panel(jacobian, in_full, 0, count, workspace))
+    return total
+
+
+def sketch(jacobian: FactoredJacobian, height: int, workspace: Workspace) -> Tensor:
+    """Row i of J is added to row i mod height, with a random sign."""
+    signs = probe_like(jacobian.loose.new_empty((len(jacobian.order), 1))).sign_()
+    total = workspace.array(
+        "sketch", (height, jacobian.layout.covered_size), jacobian.loose
+    ).zero_()
+    left = 0
+    for layer, blocks in zip(jacobian.layout.layers, jacobian.blocks, strict=True):
+        for b in blocks:
+            outputs = _folded(b.outputs * signs[b.start : b.stop, None], b.start, height)
+            inputs = _folded(b.inputs, b.start, height)
+            for low, high in _pieces(0, height, layer.size):
+                entries = torch.bmm(outputs[low:high].mT, inputs[low:high])
+                total[low:high, left : left + layer.size] += entries.flatten(1)
+        left += layer.size
+    for rows, their_signs in zip(jacobian.loose.split(height), signs.split(height), strict=True):
+        total[: len(rows), left:].addcmul_(rows, their_signs)
+    return total
+
+
+def _panel(
+    jacobian: FactoredJacobian, layers: Sequence[int], start: int, stop: int, workspace: Workspace
+) -> Tensor:
+    """Rows start to stop of J, in the columns of these layers and of the loose parameters."""
+    loose = jacobian.loose[start:stop]
+    if not layers:
+        return loose
+    edges = [0, *accumulate(jacobian.layout.layers[number].size for number in layers)]
+    panel = workspace.array("panel", (len(loose), edges[-1] + loose.shape[1]), loose)
+    panel[:, edges[-1] :] = loose
+    for number, left, right in zip(layers, edges, edges[1:], strict=False):
+        if sum(len(b.outputs) for b in jacobian.blocks[number]) < len(jacobian.order):
+            panel[:, left:right] = 0
+        for b in jacobian.blocks[number]:
+            for low, high in _pieces(max(start, b.start), min(stop, b.stop), right - left):
+                rows = slice(low - b.start, high - b.start)
+                entries = torch.bmm(b.outputs[rows].mT, b.inputs[rows])
+                panel[low - start : high - start, left:right] = entries.flatten(1)
+    return panel
+
+
+def hadamard_cost(layer: Layer, slots: float) -> float:
+    """Flops for each entry of JJᵀ without forming J. Forming it costs `layer.size`."""
+    return slots**2 * (layer.outputs + layer.columns + _HADAMARD_OVERHEAD) * 1.5
+
+
+def _folded(rows: Tensor, start: int, height: int) -> Tensor:
+    """Rows that are equal modulo the height become one, with all of their slots."""
+    before = start % height
+    padded = functional.pad(rows, (0, 0, 0, 0, before, -(before + len(rows)) % height))
+    return padded.unflatten(0, (-1, height)).transpose(0, 1).flatten(1, 2)
+
+
+def _pieces(start: int, stop: int, width: int) -> Iterator[tuple[int, int]]:
+    height = max(PANEL_ENTRIES // 8 // width, 1)
+    return ((low, min(low + height, stop)) for low in range(start, stop, height))
+
+
+def _add_hadamard(total: Tensor, blocks: Sequence[Block]) -> None:
+    """One layer's JJᵀ as the sum over pairs of slots of (UU′ᵀ)∘(VV′ᵀ), a band at a time."""
+    for position, first in enumerate(blocks):
+        for low in range(0, len(first.outputs), _HADAMARD_ROWS):
+            outputs = first.outputs[low : low + _HADAMARD_ROWS]
+            inputs = first.inputs[low : low + _HADAMARD_ROWS]
+            band = total[first.start + low : first.start + low + len(outputs)]
+            for second in blocks[position:]:
+                skip = low if second is first else 0
+                target = band[:, second.start + skip : second.stop]
+                for j in range(second.slots):
+                    right = second.outputs[skip:, j].T, second.inputs[skip:, j].T
+                    for k in range(first.slots):
+                        target.addcmul_(outputs[:, k] @ right[0], inputs[:, k] @ right[1])

@@ -1,0 +1,110 @@
+"""Find the factored Jacobian of one graph, check it, and keep it in each dtype asked for."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..graph.layout import Layout
+from ..graph.linearization import Linearization
+from ..graph.row_map import Pass, all_uses, map_rows
+from ..graph.taps import Tap
+from ..linalg.vectors import agree, probe_like
+from .jacobian import FactoredJacobian
+
+# With more passes a term than this, products are cheaper through autograd than through the taps.
+_FEW_PASSES = 2
+_MOST_PASSES = 128
+_FEW_LOOSE = 4
+
+
+@dataclass
+class RowMemory:
+    """What earlier steps learnt about the rows of a graph of this shape."""
+
+    passes: list[Pass] | None = None
+    # The most passes a term that a search has failed with.
+    failed_with: int = 0
+
+
+@dataclass
+class JacobianSource:
+    linear: Linearization
+    taps: list[Tap]
+    layout: Layout
+    rows: RowMemory
+    memory_limit: int
+    # Jᵀr, where it is already known as the gradient.
+    pulled_residuals: Tensor | None = None
+    _casts: dict[torch.dtype, FactoredJacobian] = field(default_factory=dict)
+
+    def in_dtype(self, dtype: torch.dtype) -> FactoredJacobian:
+        if dtype not in self._casts:
+            self._casts[dtype] = (self.mapped or self._unfactored()).to(dtype)
+        return self._casts[dtype]
+
+    @cached_property
+    def mapped(self) -> FactoredJacobian | None:
+        """J through the taps. None where a layer's row feeds too many residuals."""
+        return self.cheap or self._search(_MOST_PASSES)
+
+    @cached_property
+    def cheap(self) -> FactoredJacobian | None:
+        """J where few passes give it, so that products through it beat autograd's."""
+        loose = self.layout.loose_size
+        entries = sum(use.count * sum(use.shape) for use in all_uses(self.taps))
+        if loose > _FEW_LOOSE or not self.fits(_FEW_PASSES * (entries + loose * self.linear.size)):
+            return None
+        if any(tap.layer.diagonal and tap.layer.inputs > 1 for tap in self.taps):
+            return None
+        return self._search(_FEW_PASSES)
+
+    @property
+    def may_map(self) -> bool:
+        return self.rows.failed_with < _MOST_PASSES
+
+    @property
+    def pass_count(self) -> int:
+        """Before the rows have been mapped, a guess: one for each output."""
+        if self.rows.passes is not None:
+            return len(self.rows.passes)
+        return sum(math.prod(head.shape[1:]) for head in self.linear.heads) if self.taps else 0
+
+    def fits(self, entries: float) -> bool:
+        return 8 * entries <= self.memory_limit
+
+    def _search(self, most_passes: int) -> FactoredJacobian | None:
+        """Rows can change owners while shapes stay, so a remembered map is checked at each use."""
+        memory = self.rows
+        if memory.failed_with >= most_passes:
+            return None
+        if memory.passes is not None and (jacobian := self._checked(memory.passes)):
+            return jacobian
+        memory.passes = map_rows(self.linear, self.taps, most_passes)
+        if memory.passes is not None and (jacobian := self._checked(memory.passes)):
+            return jacobian
+        memory.passes, memory.failed_with = None, most_passes
+        return None
+
+    def _checked(self, passes: list[Pass]) -> FactoredJacobian | None:
+        jacobian = FactoredJacobian.build(self.linear, self.taps, self.layout, passes)
+        tolerance, known = 10 * self.linear.flat.eps**0.5, self.pulled_residuals
+        if known is not None and known.any():
+            # This spares a backward pass. Cancellation near a solution can fail it, though.
+            found = jacobian.pull(self.linear.residuals()[jacobian.order])
+            if agree(found, known, tolerance):
+                return jacobian
+        probe = probe_like(self.linear.zeros())
+        found, expected = jacobian.pull(probe[jacobian.order]), self.linear.pull(probe)
+        return jacobian if agree(found, expected, tolerance) else None
+
+    def _unfactored(self) -> FactoredJacobian:
+        """With every parameter loose."""
+        device = self.linear.flat.device
+        passes = [
+            Pass(head, torch.arange(size, device=device), {})
+            for head, size in enumerate(self.linear.sizes)
+        ]
+        return FactoredJacobian.build(self.linear, [], self.layout.all_loose(), passes)

@@ -1,0 +1,107 @@
+"""The Gauss-Newton matrix G = JᵀJ + D of one graph, where D is the curvature of weight decay."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..graph.head_search import CROSS_ENTROPIES
+from ..kronecker.coordinates import Coordinates
+from ..kronecker.moments import layer_moments
+from ..linalg.workspace import Workspace
+from .costs import count_costs
+from .dense_choice import cheapest_system, least_cost, residual_change
+from .jacobian_matrices import add_normal_matrix
+from .jacobian_source import JacobianSource
+from .model import Costs, DenseSystem, Trial
+from .sampling import sample_rows
+
+
+class GaussNewton:
+    def __init__(
+        self,
+        source: JacobianSource,
+        diagonal: Tensor | None,
+        complete: bool,
+        node_count: int,
+        workspace: Workspace,
+    ) -> None:
+        self.linear, self.layout, self.complete = source.linear, source.layout, complete
+        self.classifies = any(head.site.kind in CROSS_ENTROPIES for head in self.linear.heads)
+        self._source, self._diagonal = source, diagonal
+        self._node_count, self._workspace = node_count, workspace
+        self._costs: dict[tuple[bool, bool, int], Costs] = {}
+
+    def learn_gradient(self, gradient: Tensor) -> None:
+        """The gradient of this graph's loss, which can make the check of the Jacobian cheaper."""
+        if self._only_squares:
+            self._source.pulled_residuals = gradient
+
+    def product(self, vector: Tensor) -> Tensor:
+        jacobian = self._source.in_dtype(vector.dtype) if self._source.cheap else self.linear
+        image = jacobian.pull(jacobian.push(vector)).to(vector.dtype)
+        return image if self._diagonal is None else image.addcmul_(self._diagonal, vector)
+
+    def moments(
+        self, widths: Sequence[int], generator: torch.Generator, dtype: torch.dtype
+    ) -> list[Tensor]:
+        """`layer_moments` for each layer, then the part of G's diagonal that they leave out."""
+        like = self.linear.flat.zeros().to(dtype)
+        rows = sample_rows(self._source, generator, like)
+        sums = []
+        for number, layer in enumerate(self.layout.layers):
+            sums += layer_moments(
+                layer, rows[number], (widths[2 * number], widths[2 * number + 1]), like
+            )
+        return [*sums, like if self._diagonal is None else like.add_(self._diagonal)]
+
+    def costs(self) -> Costs:
+        source = self._source
+        # The counts change only when more is learnt about the rows.
+        if (known := (source.cheap is None, source.may_map, source.pass_count)) not in self._costs:
+            self._costs[known] = count_costs(
+                source, self._node_count, allow_kernel=self._even_decay
+            )
+        return self._costs[known]
+
+    def dense_cost(self, height: int, budget: float) -> float:
+        if least_cost(self._source, self.costs(), height) < budget:
+            # Mapping the rows may show the matrix to be dearer than it looked.
+            _ = self._source.mapped
+        return least_cost(self._source, self.costs(), height)
+
+    def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem:
+        return cheapest_system(
+            self._source, self.costs(), height, coordinates, gradient, self.decay(), self._workspace
+        )
+
+    def decay(self) -> Tensor:
+        return self.linear.flat.zeros() if self._diagonal is None else self._diagonal
+
+    def add_normal_matrix(self, total: Tensor, coordinates: Coordinates, weight: float) -> bool:
+        if coordinates.source != self.layout or self._source.mapped is None:
+            return False
+        jacobian = self._source.in_dtype(total.dtype).times(coordinates)
+        add_normal_matrix(jacobian, total, weight, self._workspace)
+        return True
+
+    def pulled_change(self, trial: Trial, dtype: torch.dtype) -> Tensor | None:
+        jacobian = self._source.in_dtype(dtype)
+        change = residual_change(self._source, jacobian, trial)
+        return None if change is None else jacobian.pull(change)
+
+    @cached_property
+    def _only_squares(self) -> bool:
+        """Whether the whole gradient is Jᵀr."""
+        if not self.complete or self._diagonal is not None:
+            return False
+        return all(head.residual() is not None for head in self.linear.heads)
+
+    @cached_property
+    def _even_decay(self) -> bool:
+        """Whether D is a multiple of I, as the kernel form needs."""
+        if self._diagonal is None:
+            return True
+        least, most = map(float, self._diagonal.aminmax())
+        return most - least <= 1e-6 * most

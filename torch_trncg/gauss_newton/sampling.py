@@ -1,0 +1,60 @@
+"""A sample of the rows that enter and leave each layer, to estimate its Kronecker factors from."""
+
+import torch
+from torch import Tensor
+
+from ..graph.nodes import Edge
+from ..graph.row_map import all_uses
+from ..kronecker.moments import Rows
+from .jacobian import Block
+from .jacobian_source import JacobianSource
+
+# A factor is estimated from about this many rows for each of its columns, and never few.
+_ROWS_PER_COLUMN, _LEAST_ROWS = 4, 2048
+
+
+def sample_rows(
+    source: JacobianSource, generator: torch.Generator, diagonal: Tensor
+) -> list[list[Rows]]:
+    """For each layer. It also fills in G's diagonal on the loose parameters."""
+    if not source.cheap:
+        return _from_random_signs(source, generator, diagonal)
+    jacobian = source.in_dtype(diagonal.dtype)
+    diagonal[jacobian.loose_index] = jacobian.loose.square().sum(0)
+    return [[_from_block(block) for block in blocks] for blocks in jacobian.blocks]
+
+
+def _from_block(block: Block) -> Rows:
+    count, wanted = len(block.outputs), _wanted(block.outputs.shape[2], block.inputs.shape[2])
+    stride = max(round(count * block.slots / wanted), 1)
+    outputs, inputs = block.outputs[::stride], block.inputs[::stride]
+    return outputs, inputs, count / max(len(outputs), 1)
+
+
+def _from_random_signs(
+    source: JacobianSource, generator: torch.Generator, diagonal: Tensor
+) -> list[list[Rows]]:
+    """One backward pass, with a random sign on each residual."""
+    linear, flat = source.linear, source.linear.flat
+    signs = linear.zeros().bernoulli_(generator=generator).mul_(2).sub_(1)
+    loose = [flat.offsets.index(stop) - 1 for _, stop in source.layout.loose]
+    targets: list[Tensor | Edge] = [
+        *(use.edge for use in all_uses(source.taps)),
+        *(flat.parameters[slot] for slot in loose),
+    ]
+    arrived = iter(linear.send(linear.seeds(signs), targets))
+    rows: list[list[Rows]] = []
+    for tap in source.taps:
+        rows.append([])
+        for use, delivered in zip(tap.uses, arrived, strict=False):
+            if delivered is not None:
+                outputs, inputs = tap.sample_rows(use, delivered, _wanted(*use.shape))
+                rows[-1].append((outputs[:, None], inputs[:, None], use.count / len(inputs)))
+    for slot, piece in zip(loose, arrived, strict=True):
+        if piece is not None:
+            diagonal[flat.span(slot)] = piece.to_dense().abs().square().mean()
+    return rows
+
+
+def _wanted(outputs: int, inputs: int) -> int:
+    return max(_ROWS_PER_COLUMN * min(max(outputs, inputs), 1024), _LEAST_ROWS)

@@ -1,0 +1,238 @@
+"""The curvature Λ = LLᵀ of a head in its input z. The Gauss-Newton matrix is Σ JᵀΛJ."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import Node, get_gradient_edge
+
+from ..linalg.vectors import agree, probe_like
+from .head_search import CENTRED, DISTANCES, NORMS, PRODUCTS, SOFTMAXES, Site
+from .nodes import (
+    Edge,
+    as_signed,
+    backward,
+    dtype_of,
+    follow,
+    kind,
+    operand,
+    pass_back,
+    saved,
+    saved_dim,
+    shape_of,
+)
+
+_MEAN_REDUCTION = 1
+# |z| has infinite weight at zero. Treat residuals this far below the mean as this large.
+_SMALLEST_RESIDUAL = 1e-6
+
+
+@dataclass
+class Head(ABC):
+    """`slope` is ∂f/∂z through this head. A whitened array is Lᵀ times a change in z."""
+
+    site: Site
+    node: Node
+    edge: Edge
+    slope: Tensor
+
+    @property
+    def shape(self) -> torch.Size:
+        return _as_real(self.slope).shape
+
+    @abstractmethod
+    def whiten(self, change: Tensor) -> Tensor:
+        """Lᵀ·change."""
+
+    @abstractmethod
+    def seed(self, whitened: Tensor) -> Tensor:
+        """L·whitened, to be sent back from z."""
+
+    def residual(self) -> Tensor | None:
+        """The r with L·r = slope, where that is well defined."""
+        return None
+
+
+@dataclass
+class DiagonalHead(Head):
+    root: Tensor
+
+    def whiten(self, change: Tensor) -> Tensor:
+        return _as_real(change * self.root)
+
+    def seed(self, whitened: Tensor) -> Tensor:
+        if self.slope.is_complex():
+            whitened = torch.complex(whitened[..., 0], whitened[..., 1])
+        return (whitened * self.root).to(self.slope.dtype)
+
+    def residual(self) -> Tensor | None:
+        if self.site.kind not in CENTRED:
+            return None
+        return _as_real(torch.where(self.root > 0, self.slope / self.root, 0))
+
+
+@dataclass
+class SoftmaxHead(Head):
+    """Λ = w·(diag p - ppᵀ) along `dim`, with L = √w·(diag √p - p·√pᵀ)."""
+
+    probabilities: Tensor
+    root: Tensor
+    dim: int
+
+    def whiten(self, change: Tensor) -> Tensor:
+        return self.root * (change - (self.probabilities * change).sum(self.dim, keepdim=True))
+
+    def seed(self, whitened: Tensor) -> Tensor:
+        scaled = self.root * whitened
+        return (scaled - self.probabilities * scaled.sum(self.dim, keepdim=True)).to(
+            self.slope.dtype
+        )
+
+
+def read_head(site: Site, node: Node, delivered: Tensor, *, verify: bool) -> Head | None:
+    """The head at a site, given the gradient delivered to it. None if it is not convex here."""
+    edge = follow(node, site.inner)
+    assert edge is not None
+    below = operand(node, 0)
+    if site.kind in SOFTMAXES or (site.kind == "Log" and below and kind(below.node) == "Softmax"):
+        return _read_softmax(site, node, edge, delivered)
+    if site.kind in DISTANCES:
+        edge, slope, curvature = _read_distance(site, node, edge, delivered)
+    elif site.kind == "Abs" or site.kind in NORMS:
+        slope, curvature = _read_magnitude(node, delivered)
+    elif site.kind == "Pow" and _is_two(saved(node, "exponent")) and not delivered.is_complex():
+        slope, curvature = _first(node, delivered), 2 * delivered
+    else:
+        derivatives = _differentiate(node, edge, delivered, verify=verify)
+        if derivatives is None:
+            return None
+        slope, curvature = derivatives
+    root = _root_of(curvature)
+    return None if root is None else DiagonalHead(site, node, edge, slope, root)
+
+
+def input_of(site: Site, node: Node) -> Tensor | None:
+    """The values of z, up to a shift that Λ ignores or that no parameter changes."""
+    if site.kind in DISTANCES:
+        return saved(node, "self").detach() - saved(node, "target").detach()
+    if site.kind in PRODUCTS:
+        return _input_of_product(site, node)
+    if site.kind == "LogSoftmax":
+        return saved(node, "result").detach()
+    if site.kind == "Exp":
+        return saved(node, "result").detach().log()
+    return saved(node, "self").detach() if site.inner == (0,) else None
+
+
+def _input_of_product(site: Site, node: Node) -> Tensor | None:
+    if site.kind == "Mul" and len(site.inner) == 1:
+        return saved(node, ("self", "other")[site.inner[0]]).detach()
+    # No node keeps z itself, but a quadratic's slope over its curvature is z minus its centre.
+    edge, top = follow(node, site.inner), Edge(node, 0)
+    device = saved(node, "self").device
+    ones = torch.ones(shape_of(top), dtype=dtype_of(top), device=device)
+    derivatives = edge and _differentiate(node, edge, ones, verify=False)
+    if not derivatives:
+        return None
+    slope, curvature = derivatives
+    return torch.where(curvature != 0, slope / curvature, 0)
+
+
+def _read_distance(
+    site: Site, node: Node, edge: Edge, delivered: Tensor
+) -> tuple[Edge, Tensor, Tensor]:
+    """A loss of z = input - target. Huber's get the curvature of the quadratic that bounds them."""
+    with torch.enable_grad():
+        z = saved(node, "self") - saved(node, "target")
+    size = z.detach().abs()
+    weight = delivered / z.numel() if saved(node, "reduction") == _MEAN_REDUCTION else delivered
+    if site.kind == "MseLoss":
+        curvature = 2 * weight
+    elif site.kind == "HuberLoss":
+        curvature = weight * (saved(node, "delta") / size).clamp(max=1)
+    else:
+        curvature = weight / size.clamp(min=max(saved(node, "beta"), _floor(size)))
+    slope = (curvature * z.detach()).to(z.dtype)
+    simple = operand(node, 1) is None and dtype_of(edge) == z.dtype
+    return edge if simple else get_gradient_edge(z), slope, curvature
+
+
+def _read_magnitude(node: Node, delivered: Tensor) -> tuple[Tensor, Tensor]:
+    """|z| and ‖z‖ get the curvature of the quadratic that touches them from above."""
+    slope, size = _first(node, delivered), saved(node, "self").detach().abs()
+    if bool((delivered < 0).any()):
+        return slope, -torch.ones_like(size)
+    return slope, slope.abs() / size.clamp(min=_floor(size))
+
+
+def _read_softmax(site: Site, node: Node, edge: Edge, delivered: Tensor) -> Head | None:
+    slope = _first(node, delivered)
+    if site.kind == "LogSoftmax":
+        dim = saved_dim(node)
+        probabilities = saved(node, "result").detach().exp()
+        weight = -delivered.sum(dim, keepdim=True)
+    elif site.kind == "Logsumexp":
+        if len(dims := saved(node, "dim")) != 1:
+            return None
+        dim = as_signed(dims[0])
+        probabilities = saved(node, "self").detach().softmax(dim)
+        weight = slope.sum(dim, keepdim=True)
+    else:
+        softmax = node.next_functions[0][0]
+        assert softmax is not None
+        dim, probabilities = saved_dim(softmax), saved(softmax, "result").detach()
+        weight, slope = -delivered.sum(dim, keepdim=True), _first(softmax, slope)
+    root_weight = _root_of(weight)
+    if root_weight is None:
+        return None
+    root = root_weight * probabilities.sqrt()
+    return SoftmaxHead(site, node, edge, slope, probabilities, root, dim)
+
+
+def _differentiate(
+    node: Node, edge: Edge, delivered: Tensor, *, verify: bool
+) -> tuple[Tensor, Tensor] | None:
+    """The slope and the diagonal Hessian of an entrywise head, from autograd itself."""
+    (slope,) = backward([Edge(node, 0)], [edge], [delivered], create_graph=True)
+    if slope is None or not slope.requires_grad or slope.is_complex():
+        return None
+    (curvature,) = backward([slope], [edge], [torch.ones_like(slope)])
+    if curvature is None:
+        return None
+    if verify:
+        probe = probe_like(curvature)
+        (image,) = backward([slope], [edge], [probe])
+        tolerance = 10 * torch.finfo(curvature.dtype).eps ** 0.5
+        if image is None or not agree(curvature * probe, image, tolerance):
+            return None
+    return slope.detach(), curvature
+
+
+def _root_of(curvature: Tensor) -> Tensor | None:
+    """√Λ, or None if Λ is negative by more than rounding, or not finite."""
+    if not curvature.numel():
+        return curvature
+    least, most = map(float, curvature.aminmax())
+    if not (least >= -100 * torch.finfo(curvature.dtype).eps * most and most < torch.inf):
+        return None
+    return (curvature if least >= 0 else curvature.clamp(min=0)).sqrt()
+
+
+def _first(node: Node, delivered: Tensor) -> Tensor:
+    with torch.no_grad():
+        gradient = pass_back(node, delivered)[0]
+    assert gradient is not None
+    return gradient
+
+
+def _is_two(exponent: Tensor | float) -> bool:
+    return not isinstance(exponent, Tensor) and exponent == 2
+
+
+def _floor(size: Tensor) -> float:
+    return max(_SMALLEST_RESIDUAL * float(size.mean()), torch.finfo(size.dtype).tiny ** 0.5)
+
+
+def _as_real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor

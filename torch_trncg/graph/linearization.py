@@ -1,0 +1,101 @@
+"""The whitened Jacobian J = Lᵀ·∂z/∂θ of a list of heads, as products through autograd."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .heads import Head, input_of
+from .layout import Flattener
+from .nodes import Edge, backward, follow, kind
+
+
+class Linearization:
+    """Residual vectors hold the heads' whitened arrays, flattened and joined in order."""
+
+    def __init__(self, heads: Sequence[Head], flat: Flattener, restore: Callable[[], None]) -> None:
+        self.heads, self.flat = list(heads), flat
+        # A graph reads the parameters' present values, so a trial point must be undone first.
+        self._restore = restore
+        self.sizes = [head.shape.numel() for head in heads]
+        self.size = sum(self.sizes)
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.size, dtype=self.flat.dtype, device=self.flat.device)
+
+    def push(self, vector: Tensor) -> Tensor:
+        """J·vector."""
+        self._restore()
+        seeds, pulled = self._transposed
+        pieces = self.flat.split(vector)
+        changes = backward(list(pulled.values()), seeds, [pieces[slot] for slot in pulled])
+        return self._whitened(changes)
+
+    def pull(self, residuals: Tensor) -> Tensor:
+        """Jᵀ·residuals."""
+        return self.flat.join(self.send(self.seeds(residuals), self.flat.parameters))
+
+    def seeds(self, residuals: Tensor) -> dict[int, Tensor]:
+        pieces = zip(self.heads, residuals.split(self.sizes), strict=True)
+        return {index: head.seed(u.view(head.shape)) for index, (head, u) in enumerate(pieces)}
+
+    def send(
+        self, seeds: dict[int, Tensor], targets: Sequence[Tensor | Edge]
+    ) -> tuple[Tensor | None, ...]:
+        """The gradients that arrive at the targets from seeds on some of the heads' inputs."""
+        self._restore()
+        return backward([self.heads[index].edge for index in seeds], targets, list(seeds.values()))
+
+    def residuals(self) -> Tensor:
+        """The r whose Jᵀr is the gradient of the heads that have one. It is zero for the others."""
+        return self._joined([head.residual() for head in self.heads])
+
+    def change(self, trial_loss: Tensor) -> Tensor | None:
+        """Lᵀ(z′ - z) for the z′ in another evaluation's graph, if that has the same heads."""
+        changes = []
+        for head, before in zip(self.heads, self._inputs, strict=True):
+            edge = trial_loss.grad_fn and follow(trial_loss.grad_fn, head.site.path)
+            if before is None or not edge or kind(edge.node) != head.site.kind:
+                return None
+            after = input_of(head.site, edge.node)
+            if after is None or after.shape != before.shape:
+                return None
+            changes.append(after - before)
+        return self._whitened(changes)
+
+    def remember_inputs(self) -> None:
+        """Read z now, while the parameters are at this point: checkpointing recomputes it."""
+        _ = self._inputs
+
+    @cached_property
+    def _inputs(self) -> list[Tensor | None]:
+        self._restore()
+        return [input_of(head.site, head.node) for head in self.heads]
+
+    @cached_property
+    def _transposed(self) -> tuple[list[Tensor], dict[int, Tensor]]:
+        """Jᵀu as a graph in u. It is linear, so differentiating it gives Jv at any u."""
+        seeds = [torch.zeros_like(head.slope, requires_grad=True) for head in self.heads]
+        edges = [head.edge for head in self.heads]
+        pulled = backward(edges, self.flat.parameters, seeds, create_graph=True)
+        with torch.enable_grad():
+            return seeds, {
+                slot: piece.to_dense()
+                for slot, piece in enumerate(pulled)
+                if piece is not None and piece.requires_grad
+            }
+
+    def _whitened(self, changes: Sequence[Tensor | None]) -> Tensor:
+        pairs = zip(self.heads, changes, strict=True)
+        return self._joined([None if dz is None else head.whiten(dz) for head, dz in pairs])
+
+    def _joined(self, arrays: Sequence[Tensor | None]) -> Tensor:
+        flat = self.flat
+        pieces = [
+            torch.zeros(size, dtype=flat.dtype, device=flat.device)
+            if array is None
+            else array.reshape(-1).to(flat.device, flat.dtype)
+            for array, size in zip(arrays, self.sizes, strict=True)
+        ]
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)

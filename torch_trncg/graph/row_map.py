@@ -1,0 +1,145 @@
+"""Which residual each row of each use belongs to.
+
+One backward pass gives the Jacobian rows of many residuals at once if no row of a layer feeds two
+of them. So a head's residuals are split into passes, as few as have that property.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..linalg.vectors import agree, probe_like
+from .linearization import Linearization
+from .nodes import kind, pass_back
+from .taps import Tap
+from .uses import Use
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The rows of one use that belong to each residual of a pass."""
+
+    # Residual by slot, or None if the rows already lie in that order.
+    table: Tensor | None = None
+    # Zero in the slots that only pad the table.
+    mask: Tensor | None = None
+
+    def arrange(self, outputs: Tensor, inputs: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Both sides as residuals × slots × width."""
+        if self.table is None:
+            return outputs.unflatten(0, (count, -1)), inputs.unflatten(0, (count, -1))
+        outputs = outputs[self.table]
+        return outputs if self.mask is None else outputs * self.mask, inputs[self.table]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Some residuals of one head, and their slots in each use that they reach."""
+
+    head: int
+    index: Tensor
+    slots: dict[int, Slots]
+
+
+def all_uses(taps: Sequence[Tap]) -> list[Use]:
+    return [use for tap in taps for use in tap.uses]
+
+
+def send_pass(
+    linear: Linearization, head: int, index: Tensor, values: Tensor | float, uses: Sequence[Use]
+) -> tuple[Tensor | None, ...]:
+    """What arrives at each use from these values on these residuals of one head."""
+    whitened = linear.zeros()[: linear.sizes[head]]
+    whitened[index] = values
+    seed = linear.heads[head].seed(whitened.view(linear.heads[head].shape))
+    return linear.send({head: seed}, [use.edge for use in uses])
+
+
+def map_rows(linear: Linearization, taps: Sequence[Tap], most_passes: int) -> list[Pass] | None:
+    """Passes that cover every residual, with at most `most_passes` for any one term."""
+    uses, passes = all_uses(taps), []
+    for head in range(len(linear.heads)):
+        for term in _terms(linear, head):
+            for groups in _partitions(term, most_passes):
+                found = []
+                for index in groups:
+                    if (mapped := _map_pass(linear, head, index, uses)) is None:
+                        break
+                    found.append(mapped)
+                else:
+                    passes += found
+                    break
+            else:
+                return None
+    return passes
+
+
+def _terms(linear: Linearization, index: int) -> list[Tensor]:
+    """The positions of a head's residuals, in one array for each term of a concatenation."""
+    head = linear.heads[index]
+    positions = torch.arange(linear.sizes[index], device=linear.flat.device).view(head.shape)
+    if kind(head.edge.node) != "Cat" or head.slope.is_complex():
+        return [positions] if positions.numel() else []
+    pieces = pass_back(head.edge.node, positions)
+    if any(piece is None for piece in pieces):
+        return [positions]
+    return [piece for piece in pieces if piece is not None and piece.numel()]
+
+
+def _partitions(positions: Tensor, most: int) -> Iterator[list[Tensor]]:
+    """Ways to split a term, the fewest passes first: by output column, or alternating entries."""
+    flat = positions.reshape(-1)
+    ways = [[flat]]
+    if positions.dim() > 1:
+        tables = [positions.flatten(1).T]
+        tables += [positions.movedim(dim, 0).flatten(1) for dim in range(positions.dim())]
+        ways += [list(table) for table in tables if 1 < len(table) <= most]
+    strides = [stride for stride in (2, 3) if stride <= min(most, len(flat))]
+    alternating = [[flat[start::stride] for start in range(stride)] for stride in strides]
+    yield from sorted(ways + alternating, key=len)
+
+
+def _map_pass(linear: Linearization, head: int, index: Tensor, uses: Sequence[Use]) -> Pass | None:
+    """Label the residuals 1, 2, ...: a row comes back scaled by its owner's label."""
+    count = len(index)
+    labels = torch.arange(1, count + 1, dtype=linear.flat.dtype, device=index.device)
+    probe = probe_like(labels)
+    arrivals = [send_pass(linear, head, index, values, uses) for values in (1.0, labels, probe)]
+    slots = {}
+    for number, (use, *delivered) in enumerate(zip(uses, *arrivals, strict=True)):
+        if delivered[0] is None:
+            continue
+        plain, labelled, probed = (_returned_rows(use, rows).to(labels) for rows in delivered)
+        weight = plain.square().sum(1)
+        owners = ((plain * labelled).sum(1) / weight).nan_to_num().round().clamp(
+            0, count
+        ).long() - 1
+        expected = plain * (probe[owners] * (owners >= 0))[:, None]
+        if not agree(expected, probed, 10 * linear.flat.eps**0.5):
+            return None
+        slots[number] = _slots(owners, count)
+    return Pass(head, index, slots)
+
+
+def _returned_rows(use: Use, delivered: Tensor) -> Tensor:
+    back, inputs = use.rows(delivered)
+    return back if back.is_floating_point() else inputs
+
+
+def _slots(owners: Tensor, count: int) -> Slots:
+    """`owners` is -1 for a row that came back zero. In a regular pattern it is given its place."""
+    rows = torch.arange(len(owners), device=owners.device)
+    if len(owners) % count == 0:
+        regular = rows // (len(owners) // count)
+        if bool(((owners == regular) | (owners < 0)).all()):
+            return Slots()
+    rows = rows[owners >= 0]
+    owners, order = owners[rows].sort(stable=True)
+    sizes = torch.bincount(owners, minlength=count)
+    places = torch.arange(len(owners), device=owners.device) - (sizes.cumsum(0) - sizes)[owners]
+    table = owners.new_zeros((count, max(int(sizes.max()), 1)))
+    mask = torch.zeros_like(table, dtype=torch.bool)
+    table[owners, places], mask[owners, places] = rows[order], True
+    return Slots(table, None if bool(mask.all()) else mask[..., None])

@@ -1,0 +1,1 @@
+"""Kronecker factors of each layer's curvature, and the coordinates that they give."""

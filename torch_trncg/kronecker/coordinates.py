@@ -1,0 +1,142 @@
+"""The coordinates z in which a step s = Wz is solved for, and its length is measured.
+
+In the eigenbases of its Kronecker factors a layer's block of G is nearly diagonal, which gives CG
+its preconditioner. The axes are also stretched, so that ‖z‖ says how far a step bends the model: a
+change of a weight counts for as much as it moves its layer's outputs, and for more where the loss
+is sensitive to those. Damping ‖z‖ in place of ‖s‖ about halves the number of steps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..graph.layout import Layer, Layout
+from .factors import Factor, factor_sizes
+
+# Added to each eigenvalue, as a share of the mean, so that no direction goes undamped.
+_FLOOR = 0.1
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """z holds each layer's matrix in turn, then the loose parameters, then those in no head."""
+
+    source: Layout
+    # Two for each layer. W's block is the Kronecker product of their bases.
+    factors: tuple[Factor, ...]
+    # Estimates of the diagonal of WᵀGW, and of the mean of G's own.
+    diagonal: Tensor
+    scale: float
+    # The mean of G's diagonal in each layer. Empty if some layer has weight decay.
+    layer_scales: tuple[float, ...] = ()
+    # The diagonal of (WᵀW)⁻¹, or None where W is only a rotation.
+    weights: Tensor | None = None
+
+    @classmethod
+    def rotated(
+        cls, layout: Layout, factors: Sequence[Factor], traces: Sequence[Tensor], diagonal: Tensor
+    ) -> "Coordinates":
+        """From the parts of `Curvature.moments`."""
+        spectra = [
+            torch.outer(factors[2 * number].values * trace, factors[2 * number + 1].values)
+            .add_(diagonal[layer.weight])
+            .view(-1)
+            for number, (layer, trace) in enumerate(zip(layout.layers, traces, strict=True))
+        ]
+        spectra.append(diagonal[layout.outside_index(diagonal.device)])
+        scale = float(sum(traces, diagonal.sum())) / layout.size
+        pairs = list(zip(layout.layers, traces, strict=True))
+        decayed = diagonal.any() and any(layer.take(diagonal).any() for layer, _ in pairs)
+        scales = () if decayed else tuple(float(trace) / layer.size for layer, trace in pairs)
+        return cls(layout, tuple(factors), torch.cat(spectra), scale, scales)
+
+    @classmethod
+    def plain(cls, layout: Layout, like: Tensor, scale: float = 1.0) -> "Coordinates":
+        """The parameters themselves, in another order."""
+        factors = tuple(Factor.identity(size, like) for size in factor_sizes(layout))
+        return cls(layout, factors, like.new_full((layout.size,), scale), scale)
+
+    @property
+    def input_directions(self) -> float:
+        """How many directions of a layer's inputs a stretch would even out, at the most."""
+        sides = zip(self.factors[1::2], self.source.layers, strict=True)
+        spreads = [factor.values * layer.columns for factor, layer in sides]
+        return max((float((spread / (spread + _FLOOR)).sum()) for spread in spreads), default=0.0)
+
+    def stretched(self) -> "Coordinates":
+        """Weight decay measures steps by their plain length, so it rules this out."""
+        if not (self.layer_scales and 0 < self.scale < torch.inf):
+            return self
+        sides, sizes = [], factor_sizes(self.source)
+        for number, layer_scale in enumerate(self.layer_scales):
+            share = layer_scale / self.scale + _FLOOR
+            outputs, inputs = (
+                self.factors[side].values * sizes[side] + _FLOOR
+                for side in (2 * number, 2 * number + 1)
+            )
+            sides += [(outputs * share).sqrt(), inputs]
+        blocks = [torch.outer(*pair).view(-1) for pair in zip(sides[::2], sides[1::2], strict=True)]
+        weights = torch.cat([*blocks, self.diagonal.new_ones(self.source.outside_size)])
+        factors = tuple(f.scaled(w.rsqrt()) for f, w in zip(self.factors, sides, strict=True))
+        return replace(self, factors=factors, diagonal=self.diagonal / weights, weights=weights)
+
+    def to(self, dtype: torch.dtype) -> "Coordinates":
+        if dtype == self.diagonal.dtype:
+            return self
+        factors = tuple(Factor(f.basis.to(dtype), f.values) for f in self.factors)
+        return replace(self, factors=factors, diagonal=self.diagonal.to(dtype))
+
+    def without_layers(self) -> "Coordinates":
+        """Plain ones, for a Jacobian that has no factored form."""
+        return self.plain(self.source.all_loose(), self.diagonal, self.scale)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.diagonal.dtype
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Of z. A factor in blocks pads its side to whole blocks."""
+        layers, start = [], 0
+        for outputs, inputs in zip(self.factors[::2], self.factors[1::2], strict=True):
+            layers.append(Layer(start, None, len(outputs.values), len(inputs.values)))
+            start += layers[-1].size
+        return Layout(len(self.diagonal), tuple(layers), ((start, start + self.source.loose_size),))
+
+    def reduce(self, gradient: Tensor) -> Tensor:
+        """Wᵀ·gradient, in the dtype of these coordinates."""
+        gradient = gradient.to(self.dtype)
+        parts = [
+            outputs.into(inputs.into(layer.take(gradient)).T).T.reshape(-1)
+            for layer, outputs, inputs in self._layers
+        ]
+        return torch.cat([*parts, gradient[self._outside]])
+
+    def expand(self, z: Tensor) -> Tensor:
+        """Wz."""
+        step = z.new_empty(self.source.size)
+        for (layer, outputs, inputs), own in zip(self._layers, self.layout.layers, strict=True):
+            half = outputs.out_of(own.take(z).T, layer.outputs).T
+            layer.put(step, inputs.out_of(half, layer.columns))
+        step[self._outside] = z[len(z) - len(self._outside) :]
+        return step
+
+    def locate(self, step: Tensor) -> Tensor:
+        """W⁻¹·step."""
+        z = self.reduce(step)
+        return z if self.weights is None else z.mul_(self.weights)
+
+    def solve(self, gradient: Tensor, damping: float) -> Tensor:
+        """(G + damping·(WWᵀ)⁻¹)⁻¹·gradient, with the estimate in place of G."""
+        return self.expand(self.reduce(gradient).div_(self.diagonal + damping))
+
+    @cached_property
+    def _layers(self) -> list[tuple[Layer, Factor, Factor]]:
+        return list(zip(self.source.layers, self.factors[::2], self.factors[1::2], strict=True))
+
+    @cached_property
+    def _outside(self) -> Tensor:
+        return self.source.outside_index(self.diagonal.device)

@@ -1,0 +1,205 @@
+"""The objective of `chunked`: every quantity is one pass over the batches, a graph at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..closures.capture import Recording, record
+from ..gauss_newton.matrix import GaussNewton
+from ..gauss_newton.model import Costs, Curvature, Trial
+from ..graph.nodes import Graph
+from ..kronecker.coordinates import Coordinates
+from ..kronecker.moments import empty_moments
+from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting
+from .base import Slope
+from .chunked import ONE_SHOT, Chunked
+from .summed import SummedCurvature
+
+
+class ChunkedObjective(AutogradObjective):
+    def __init__(self, source: Chunked, setting: Setting) -> None:
+        super().__init__(setting)
+        self._source = source
+        self._watch = False
+        self.total_weight = math.nan
+
+    def evaluate(self, x: Tensor) -> "ChunkedPoint":
+        x = self.parameters.representable(x)
+        values: list[float] = []
+        self.sweep(x, lambda batch, share: values.append(share * float(self.loss(batch).detach())))
+        return ChunkedPoint(self, x, _total(values))
+
+    def sweep(self, x: Tensor, visit: Callable[[Any, float], object]) -> None:
+        """Visit each batch with its share of the whole. A visit's graph ends when it returns."""
+        self.begin_pass(x)
+        seen = 0.0
+        for batch, weight in self._source.weighted():
+            self.meter.check_time()
+            visit(batch, weight / self.total_weight)
+            seen += weight
+        if not math.isclose(seen, self.total_weight):
+            raise ValueError(ONE_SHOT)
+
+    def first_batch(self, x: Tensor) -> tuple[Graph, float]:
+        """The graph of one batch, and its share, to stand for them all."""
+        self.begin_pass(x)
+        batch, weight = next(self._source.weighted())
+        return Graph(self.loss(batch), self.parameters.parameters), weight / self.total_weight
+
+    def loss(self, batch: Any) -> Tensor:
+        return self._record(batch, entry=False).loss
+
+    def _record(self, batch: Any, *, entry: bool) -> Recording:
+        closure, watch = partial(self._source.loss_fn, batch), entry or self._watch
+        return record(closure, self.scene, entry=entry, watch=watch)
+
+    def _first_point(self) -> "ChunkedPoint":
+        self.begin_pass(self.scene.start)
+        values, weights = [], []
+
+        def visit(batch: Any, weight: float) -> Tensor:
+            self.parameters.set_grads([None] * len(self.parameters.parameters))
+            recording = self._record(batch, entry=True)
+            self.inspect(recording)
+            self._watch |= recording.needs_watching
+            values.append(weight * float(recording.loss.detach()))
+            weights.append(weight)
+            return recording.loss.detach()
+
+        for batch, weight in self._source.weighted():
+            like = visit(batch, weight)
+        self.total_weight = math.fsum(weights)
+        value = _total(values) / self.total_weight
+        self.returned = like.new_tensor(value)
+        return ChunkedPoint(self, self.scene.start, value)
+
+
+class ChunkedPoint(AutogradPoint):
+    objective: ChunkedObjective
+
+    def curvature(self) -> Curvature | str:
+        graph, share = self.objective.first_batch(self.x)
+        model = self.objective.reader.read(graph, partial(self.objective.parameters.load, self.x))
+        return model if isinstance(model, str) else ChunkedCurvature(self, model, share)
+
+    def coarsest_eps(self) -> float:
+        return self.objective.first_batch(self.x)[0].coarsest_eps()
+
+    def _slope(self) -> Slope:
+        self.objective.meter.counts.grad_evals += 1
+        total, unused = torch.zeros_like(self.x), []
+
+        def visit(batch: Any, share: float) -> None:
+            slope = self._derivatives(batch).slope()
+            total.add_(slope.vector, alpha=share)
+            unused.append(set(slope.unused))
+
+        self.objective.sweep(self.x, visit)
+        return Slope(total, tuple(sorted(set.intersection(*unused))))
+
+    def _double_backward(self, vector: Tensor) -> Tensor:
+        total = torch.zeros_like(vector)
+        self.objective.sweep(
+            self.x,
+            lambda batch, share: total.add_(self._derivatives(batch).product(vector), alpha=share),
+        )
+        return total
+
+    def _derivatives(self, batch: Any) -> Derivatives:
+        return Derivatives(self.objective.loss(batch), self.objective.parameters)
+
+
+@dataclass
+class _BatchTrial:
+    x: Tensor
+    loss: Tensor | None
+
+
+class ChunkedCurvature(SummedCurvature):
+    """A batch whose graph has no model, or another layout, adds nothing: the ratio test copes."""
+
+    def __init__(self, point: ChunkedPoint, sample: GaussNewton, share: float) -> None:
+        self._point, self._objective = point, point.objective
+        self.layout, self.complete = sample.layout, sample.complete
+        self.classifies = sample.classifies
+        costs, self._decay = sample.costs(), sample.decay()
+        # Every product also builds its batch's graph and reads it.
+        product = (costs.product + 2 * costs.gradient) / share
+        normal, residuals = costs.normal / share, costs.residuals / share
+        self._costs = Costs(costs.gradient / share, product, normal, normal, residuals)
+
+    def costs(self) -> Costs:
+        return self._costs
+
+    def decay(self) -> Tensor:
+        return self._decay
+
+    def product(self, vector: Tensor) -> Tensor:
+        total = torch.zeros_like(vector)
+        self._each(lambda model, share: total.add_(model.product(vector), alpha=share))
+        return total
+
+    def moments(
+        self, widths: Sequence[int], generator: torch.Generator, dtype: torch.dtype
+    ) -> list[Tensor]:
+        totals = empty_moments(self.layout, widths, self._decay.to(dtype))
+
+        def visit(model: GaussNewton, share: float) -> None:
+            if model.layout == self.layout:
+                for total, part in zip(
+                    totals, model.moments(widths, generator, dtype), strict=True
+                ):
+                    total.add_(part, alpha=share)
+
+        self._each(visit)
+        return totals
+
+    def add_normal_matrix(self, total: Tensor, coordinates: Coordinates, weight: float) -> bool:
+        added = []
+        self._each(
+            lambda model, share: added.append(
+                model.add_normal_matrix(total, coordinates, weight * share)
+            )
+        )
+        return all(added)
+
+    def pulled_change(self, trial: Trial, dtype: torch.dtype) -> Tensor | None:
+        """Each batch is evaluated at both points in turn, so that no residuals are stored."""
+        objective, total, known = self._objective, torch.zeros_like(self._decay, dtype=dtype), []
+
+        def visit(batch: Any, share: float) -> None:
+            with objective.scene.replay.undone():
+                objective.parameters.load(trial.x)
+                moved = _BatchTrial(trial.x, objective.loss(batch))
+            model = self._model(batch)
+            part = None if isinstance(model, str) else model.pulled_change(moved, dtype)
+            known.append(part is not None)
+            if part is not None:
+                total.add_(part, alpha=share)
+
+        objective.sweep(self._point.x, visit)
+        return total if all(known) else None
+
+    def _each(self, use: Callable[[GaussNewton, float], object]) -> None:
+        def visit(batch: Any, share: float) -> None:
+            if not isinstance(model := self._model(batch), str):
+                use(model, share)
+
+        self._objective.sweep(self._point.x, visit)
+
+    def _model(self, batch: Any) -> GaussNewton | str:
+        parameters = self._objective.parameters
+        restore = partial(parameters.load, self._point.x)
+        restore()
+        graph = Graph(self._objective.loss(batch), parameters.parameters)
+        return self._objective.reader.read(graph, restore)
+
+
+def _total(values: Sequence[float]) -> float:
+    """Exactly rounded, so that the order of the batches does not show in the loss."""
+    return math.fsum(values) if all(map(math.isfinite, values)) else sum(values)
