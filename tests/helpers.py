@@ -7,8 +7,7 @@ from torch import nn
 
 from torch_trncg import TRNCG
 from torch_trncg.auto.stages.factors import rotated_coordinates
-from torch_trncg.methods.base import Context
-from torch_trncg.methods.state import MethodState
+from torch_trncg.auto.stages.state import AutoContext, AutoState
 from torch_trncg.options import Options
 
 
@@ -110,5 +109,5 @@ def relative_error(found, expected):
 
 def stage_coordinates(point, model):
     """Stretched, as a first step on ample data would use them."""
-    context = Context(Options(), MethodState())
+    context = AutoContext(Options(), AutoState())
     return rotated_coordinates(point, context, model, point.x.dtype).stretched()

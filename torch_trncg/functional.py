@@ -15,7 +15,6 @@ from .driver.running import Callback, Limits, drive
 from .driver.session import Session
 from .driver.solver import Solver
 from .meter import Meter
-from .methods.newton import check_dense_size
 from .objectives.base import Point
 from .objectives.function import Callables, FunctionObjective
 from .options import Options
@@ -78,10 +77,10 @@ def minimize(
         )
     x = x0.detach().clone() if x0.is_floating_point() or x0.is_complex() else x0.double()
     session = Session([x.requires_grad_()], solver.options.memory_limit)
-    check_dense_size(solver.options, session.parameters.size)
+    solver.options.check_size(session.parameters.size)
     with session.entered(solver, lambda: fun(x), None) as (start, scene):
         report, point = _run(solver, start, limits, progress, callback)
-        scene.keep(point.x, point.slope)
+        scene.keep(point.x, point.derivative)
     return Result(**vars(report), x=x.detach())
 
 
@@ -180,7 +179,7 @@ def _first_point(solver: Solver, callables: Callables, x0: Any) -> Point:
         raise ValueError(
             f"x0 must be a real vector, or a tensor; got {start.dtype}, shape {start.shape}."
         )
-    check_dense_size(solver.options, len(start))
+    solver.options.check_size(len(start))
     objective = FunctionObjective(callables, Meter(solver.state.counts))
     point = objective.evaluate(torch.from_numpy(start.astype(np.float64)))
     solver.enter(point)

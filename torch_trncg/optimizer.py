@@ -16,7 +16,6 @@ from .driver.groups import check_group, common_options
 from .driver.running import Callback, Limits, drive
 from .driver.session import Session
 from .driver.solver import Solver
-from .methods.newton import check_dense_size
 from .options import Options, real_number
 from .report import Report, Status
 
@@ -65,7 +64,7 @@ class TRNCG(Optimizer):
         self._described: saving.Description = self._describe()
         self._session: Session | None = None
         trained = (p for p in self._parameters() if p.requires_grad and not is_lazy(p))
-        check_dense_size(self._solver.options, sum(p.numel() for p in trained))
+        self._solver.options.check_size(sum(p.numel() for p in trained))
 
     @property
     def done(self) -> bool:
@@ -202,5 +201,5 @@ class TRNCG(Optimizer):
             device, state = self._session.parameters.device, self._solver.state
             if state.current is not None and state.current.x.device != device:
                 self._solver.restart()
-            check_dense_size(self._solver.options, self._session.parameters.size)
+            self._solver.options.check_size(self._session.parameters.size)
         return self._session

@@ -8,9 +8,11 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal
 
-METHODS = ("auto", "newton-cg", "newton", "trace")
-ORACLES = ("lanczos", "cg", "exact", "lanczos-early")
+METHOD_NAMES = ("auto", "newton-cg", "newton", "trace")
+ORACLE_NAMES = ("lanczos", "cg", "exact", "lanczos-early")
 IGNORED_LBFGS_KEYWORDS = ("history_size", "line_search_fn", "max_eval", "tolerance_change")
+# The Hessian, a factor or its eigenvectors, and LAPACK's workspace, in float64.
+_BYTES_PER_HESSIAN_ENTRY = 5 * 8
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,8 @@ class Options:
     memory_limit: int = 2**30
 
     def __post_init__(self) -> None:
-        self._choose("method", METHODS)
-        self._choose("oracle", ORACLES)
+        self._choose("method", METHOD_NAMES)
+        self._choose("oracle", ORACLE_NAMES)
         self._choose("cap_cg", (True, False, "implicit"))
         self._choose("regularize", (True, False))
         self._choose("stochastic", (None, True, False))
@@ -91,6 +93,30 @@ class Options:
                 stacklevel=3,
             )
         return options
+
+    @property
+    def given_curvature_tol(self) -> float | None:
+        """The ε_H that the user's numbers ask for. The paper's choice is √ε_g."""
+        return self.curvature_tol or (self.grad_tol and math.sqrt(self.grad_tol))
+
+    @property
+    def largest_dense_size(self) -> int:
+        return math.isqrt(self.memory_limit // _BYTES_PER_HESSIAN_ENTRY)
+
+    def check_size(self, size: int) -> None:
+        """Refuse a problem whose Hessian the chosen method or oracle would have to hold."""
+        if size <= self.largest_dense_size:
+            return
+        if self.method in ("newton", "trace"):
+            chosen, instead = f'method="{self.method}"', 'method="auto" or method="newton-cg"'
+        elif self.oracle == "exact":
+            chosen, instead = 'oracle="exact"', 'oracle="lanczos"'
+        else:
+            return
+        raise ValueError(
+            f"{chosen} holds the whole Hessian, so memory_limit={self.memory_limit} allows it "
+            f"{self.largest_dense_size:,} parameters; this problem has {size:,}. Use {instead}."
+        )
 
     def _choose(self, name: str, choices: tuple[object, ...]) -> None:
         value = getattr(self, name)

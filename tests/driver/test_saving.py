@@ -1,16 +1,18 @@
 """A saved run goes on bit for bit, and every released format still opens."""
 
 import copy
+import dataclasses
 import io
 import pickle
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import flat, mlp, regression, rosenbrock, two_stage_regression
+from helpers import curve, flat, mlp, regression, rosenbrock, two_stage_regression
 from torch.nn.functional import cross_entropy, mse_loss
 
 from torch_trncg import TRNCG, Status
+from torch_trncg.driver.saved_names import SAVED_NAMES
 from torch_trncg.driver.saving import FORMAT_VERSION
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -101,6 +103,22 @@ def test_each_released_format_opens_whole(version):
     assert_contains(optimizer.state_dict()["trncg"]["state"], saved["optimizer"]["trncg"]["state"])
     assert optimizer.report.loss == pytest.approx(loss().item())
     assert optimizer.run(loss, max_iter=20).loss < saved["loss"] / 10
+
+
+def test_every_field_of_the_state_has_one_saved_name():
+    for kind, names in SAVED_NAMES.items():
+        assert sorted(names.values()) == sorted(field.name for field in dataclasses.fields(kind))
+
+
+def test_pickles_of_the_first_release_open():
+    saved = torch.load(SAVED / "pickles-1.pt", weights_only=False)
+    model, optimizer, report = saved["model"], saved["optimizer"], saved["report"]
+    assert optimizer.report == report
+    assert (report.status, report.iterations) == (Status.MAX_ITER, 3)
+    assert saved["result"].converged
+    assert saved["result"].x.tolist() == pytest.approx([1, 1])
+    x, y = curve()
+    assert optimizer.run(lambda: mse_loss(model(x), y), max_iter=20).loss < report.loss / 10
 
 
 def assert_contains(found, expected):

@@ -3,20 +3,19 @@
 docs/how-it-works.md gives the argument that this keeps the paper's complexity bound.
 """
 
-import math
-
-from ..methods.base import Context, Outcome
+from ..methods.base import Outcome
 from ..methods.newton_cg import NewtonCG
 from ..methods.tolerances import visible_decrease
 from ..objectives.base import Point
 from .policy import propose
+from .stages.state import AutoContext
 
 # The c in the decrease c·min(ε_H³, ε_g²/ε_H) that an accelerated iteration must make to count.
 REQUIRED_DECREASE = 1e-3
 
 
 class Accelerated:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: AutoContext) -> None:
         self._context = context
 
     def iterate(self, point: Point) -> Outcome:
@@ -34,8 +33,7 @@ class Accelerated:
     def _required_decrease(self, point: Point) -> float:
         options = self._context.options
         visible = visible_decrease(point, self._context, self._context.state.findings.hessian_norm)
-        if options.grad_tol is None:
+        eps_g, eps_h = options.grad_tol, options.given_curvature_tol
+        if not (eps_g and eps_h):
             return visible
-        eps_g = options.grad_tol
-        eps_h = options.curvature_tol or math.sqrt(eps_g)
         return max(REQUIRED_DECREASE * min(eps_h * eps_h * eps_h, eps_g * eps_g / eps_h), visible)

@@ -4,28 +4,31 @@ No reading of a graph can tell whether the curvature that a model leaves out mat
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
-from ..methods.base import Context
-from ..methods.state import RivalryState
 from ..objectives.base import Point
+from .stages.state import AutoContext, RivalryState
 
-Proposal = Callable[[Point, Context], Point | None]
+Proposal = Callable[[Point, AutoContext], Point | None]
 
-_WINDOW = 10
-# A window that lowers the loss by less than this fraction is slow.
-_SLOW = 0.03
-# The rival must be this many times faster than the favourite to take its place.
-_MARGIN = 2.0
-# After each lost challenge the wait doubles, so challenges take a vanishing share of the work.
-_FIRST_RESPITE, _MOST_DOUBLINGS = 4.0, 10
+
+@dataclass(frozen=True)
+class Rules:
+    """policy.py gives the values, and their reasons."""
+
+    window: int
+    slow: float
+    margin: float
+    first_respite: float
+    most_doublings: int
 
 
 class Rivalry:
-    def __init__(self, state: RivalryState) -> None:
-        self._state = state
+    def __init__(self, state: RivalryState, rules: Rules) -> None:
+        self._state, self._rules = state, rules
 
     def play(
-        self, point: Point, context: Context, favourite: Proposal, rival: Proposal
+        self, point: Point, context: AutoContext, favourite: Proposal, rival: Proposal
     ) -> Point | None:
         state, before = self._state, point.objective.work
         trial = (rival if state.swapped != state.challenging else favourite)(point, context)
@@ -34,26 +37,26 @@ class Rivalry:
         state.work += work
         state.gain += point.value - trial.value if trial else 0.0
         if state.challenging:
-            if trial is None or state.steps >= _WINDOW or state.work > state.respite:
+            if trial is None or state.steps >= self._rules.window or state.work > state.respite:
                 self._end_challenge()
         else:
             state.respite -= work
-            if state.steps >= _WINDOW:
+            if state.steps >= self._rules.window:
                 self._end_window(point.value)
         return trial
 
     def _end_window(self, value: float) -> None:
-        state = self._state
-        if state.respite <= 0 and (state.swapped or state.gain < _SLOW * abs(value)):
-            handicap = 1 / _MARGIN if state.swapped else _MARGIN
+        state, rules = self._state, self._rules
+        if state.respite <= 0 and (state.swapped or state.gain < rules.slow * abs(value)):
+            handicap = 1 / rules.margin if state.swapped else rules.margin
             state.challenging, state.rate_to_beat = True, handicap * state.gain / state.work
             state.respite = state.work
         state.steps, state.gain, state.work = 0, 0.0, 0.0
 
     def _end_challenge(self) -> None:
-        state = self._state
+        state, rules = self._state, self._rules
         won = state.gain > state.rate_to_beat * state.work
         state.swapped ^= won
-        state.defences = 0 if won else min(state.defences + 1, _MOST_DOUBLINGS)
-        state.respite = _FIRST_RESPITE * 2**state.defences * state.work
+        state.defences = 0 if won else min(state.defences + 1, rules.most_doublings)
+        state.respite = rules.first_respite * 2**state.defences * state.work
         state.challenging, state.steps, state.gain, state.work = False, 0, 0.0, 0.0

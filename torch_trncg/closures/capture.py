@@ -11,7 +11,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from ..graph.nodes import REENTRANT_CHECKPOINT, Graph
-from ..objectives.base import Slope
+from .gradient import Gradient
 from .parameters import Parameters
 from .scene import Scene
 from .unfused import UNFUSED
@@ -49,7 +49,7 @@ class Recording:
     loss: Tensor
     returned: Any
     # The gradient, if the closure's own backward has already computed it.
-    slope: Slope | None = None
+    gradient: Gradient | None = None
     # Whether later calls must be watched too: this one ran a backward, or a fused layer.
     needs_watching: bool = False
     # Whether a backward was given seeds, a hook was set, and the closure changed `.grad` itself.
@@ -80,7 +80,7 @@ class _Capture(TorchFunctionMode):
         self.calls: list[_Backward] = []
         self._deferred: list[_Backward] = []
         # `.grad` as backward left it, noted when the closure first touches it afterwards.
-        self.untouched: Slope | None = None
+        self.untouched: Gradient | None = None
         self.hooked, self.unfused = False, False
 
     def __torch_function__(
@@ -104,7 +104,7 @@ class _Capture(TorchFunctionMode):
             self.hooked = True
         elif self.calls and self.untouched is None:
             self._run_deferred()
-            self.untouched = self._parameters.slope_of(self._parameters.grads())
+            self.untouched = self._parameters.gradient_of(self._parameters.grads())
         return func(*args, **kwargs)
 
     def _parse(self, args: Sequence[Any], kwargs: dict[str, Any]) -> _Backward | None:
@@ -168,8 +168,8 @@ def record(closure: Closure, scene: Scene, *, entry: bool, watch: bool = True) -
     seeded = any(seed is not None for _, seed in pairs)
     recording = Recording(loss, returned, None, True, seeded, capture.hooked)
     if entry:
-        left = parameters.slope_of(parameters.grads())
-        recording.slope = capture.untouched or left
+        left = parameters.gradient_of(parameters.grads())
+        recording.gradient = capture.untouched or left
         recording.edited_gradient = capture.untouched is not None and not torch.equal(
             capture.untouched.vector, left.vector
         )
@@ -202,7 +202,7 @@ def _check_scalar(loss: Tensor) -> None:
         )
 
 
-def _were_cleared(parameters: Parameters, before: Slope) -> bool:
+def _were_cleared(parameters: Parameters, before: Gradient) -> bool:
     """Whether the closure threw away its earlier backward passes with `zero_grad`."""
     grads = [grad for grad in parameters.grads() if grad is not None]
     return not grads or (bool(before.vector.any()) and not any(g.to_dense().any() for g in grads))

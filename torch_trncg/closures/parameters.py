@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..graph.layout import Flattener
 from ..graph.nodes import version_of
-from ..objectives.base import Slope
+from .gradient import Gradient
 
 _SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 # Set on each `.grad` that a step leaves, to tell it from a gradient that someone is accumulating.
@@ -40,10 +40,10 @@ class Parameters(Flattener):
     def representable(self, x: Tensor) -> Tensor:
         return self.join(self.split(x)) if self.mixed else x
 
-    def slope_of(self, pieces: Sequence[Tensor | None]) -> Slope:
+    def gradient_of(self, pieces: Sequence[Tensor | None]) -> Gradient:
         spans = zip(self.offsets, self.offsets[1:], pieces, strict=False)
         unused = tuple((start, stop) for start, stop, piece in spans if piece is None)
-        return Slope(self.join(pieces), unused)
+        return Gradient(self.join(pieces), unused)
 
     def grads(self) -> list[Tensor | None]:
         return [parameter.grad for parameter in self.parameters]
@@ -52,11 +52,11 @@ class Parameters(Flattener):
         for parameter, grad in zip(self.parameters, grads, strict=True):
             parameter.grad = grad
 
-    def leave_gradient(self, slope: Slope) -> None:
+    def leave_gradient(self, gradient: Gradient) -> None:
         """Fill `.grad` with copies, in each parameter's own memory format."""
-        for slot, piece in enumerate(self.split(slope.vector)):
+        for slot, piece in enumerate(self.split(gradient.vector)):
             grad = None
-            if (self.offsets[slot], self.offsets[slot + 1]) not in slope.unused:
+            if (self.offsets[slot], self.offsets[slot + 1]) not in gradient.unused:
                 grad = torch.empty_like(self.parameters[slot], requires_grad=False).copy_(piece)
                 setattr(grad, _MARK, version_of(grad))
             self.parameters[slot].grad = grad

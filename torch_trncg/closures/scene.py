@@ -12,7 +12,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
-from ..objectives.base import Slope
+from .gradient import Gradient
 from .parameters import Parameters
 from .replay import Replay
 
@@ -29,7 +29,7 @@ class Scene:
         self.replay = Replay(parameters.device)
         self.replicated: DistributedDataParallel | None = None
         self._grads = parameters.grads()
-        self._kept: tuple[Tensor, Slope] | None = None
+        self._kept: tuple[Tensor, Gradient] | None = None
         self._switches = ExitStack()
         kind = parameters.device.type
         autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
@@ -60,8 +60,8 @@ class Scene:
         """An autocast around `step` is meant for the closure, not for the optimizer's algebra."""
         return torch.autocast(*self._autocast) if self._autocast else nullcontext()
 
-    def keep(self, x: Tensor, slope: Slope) -> None:
-        self._kept = x, slope
+    def keep(self, x: Tensor, gradient: Gradient) -> None:
+        self._kept = x, gradient
 
     @contextmanager
     def first_evaluation(self) -> Iterator[None]:

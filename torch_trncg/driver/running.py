@@ -19,7 +19,7 @@ Callback = Callable[[Report], object]
 class Limits:
     """Totals for one call, as the clock and the counts at which it must stop."""
 
-    max_iter: int = 1
+    steps: int = 1
     deadline: float = math.inf
     hvp_ceiling: float = math.inf
 
@@ -31,8 +31,8 @@ class Limits:
         if max_time is not None:
             seconds = real_number("max_time", max_time, lambda v: v >= 0, "at least 0, or None")
         products = math.inf if max_hvps is None else whole_number("max_hvps", max_hvps, 0)
-        iterations = whole_number("max_iter", max_iter, 0)
-        return cls(iterations, time.perf_counter() + seconds, counts.hvps + products)
+        steps = whole_number("max_iter", max_iter, 0)
+        return cls(steps, time.perf_counter() + seconds, counts.hvps + products)
 
     def apply_to(self, meter: Meter) -> None:
         meter.deadline, meter.hvp_ceiling = self.deadline, self.hvp_ceiling
@@ -51,7 +51,7 @@ def drive(
     hidden = None if progress is None else not progress
     reason = Status.MAX_ITER
     with tqdm(desc="TRNCG", unit=" steps", disable=hidden, leave=False) as bar:
-        for _ in range(limits.max_iter):
+        for _ in range(limits.steps):
             try:
                 iterate()
             except LimitReached as limit:

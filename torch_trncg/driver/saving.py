@@ -3,13 +3,14 @@
 import types
 import typing
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from enum import Enum
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .saved_names import SAVED_NAMES
 from .solver import State
 
 FORMAT_VERSION = 1
@@ -56,7 +57,9 @@ def unpack(
 
 def _plain(value: Any) -> Any:
     if is_dataclass(value):
-        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+        return {
+            name: _plain(getattr(value, field)) for name, field in SAVED_NAMES[type(value)].items()
+        }
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     return value.name if isinstance(value, Enum) else value
@@ -69,9 +72,10 @@ def _typed(value: Any, kind: Any, device: torch.device) -> Any:
         return None if value is None else _typed(value, arguments[0], device)
     if origin is tuple:
         return tuple(_typed(item, arguments[0], device) for item in value)
-    if is_dataclass(kind):
+    if kind in SAVED_NAMES:
         hints = typing.get_type_hints(kind)
-        return kind(**{name: _typed(item, hints[name], device) for name, item in value.items()})  # type: ignore[operator]
+        items = {SAVED_NAMES[kind][name]: item for name, item in value.items()}
+        return kind(**{field: _typed(item, hints[field], device) for field, item in items.items()})
     if issubclass(kind, Enum):
         return kind[value]
     if not isinstance(value, (int, float) if kind is float else kind):

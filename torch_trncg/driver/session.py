@@ -52,11 +52,11 @@ class Session:
                 if solver.done:
                     break
                 previous, point = point, solver.iterate(point)
-                scene.keep(point.x, point.slope)
+                scene.keep(point.x, point.derivative)
                 if point is previous:
                     break
                 del previous
-            scene.keep(point.x, point.slope)
+            scene.keep(point.x, point.derivative)
         if isinstance(objective, DistributedObjective):
             objective.share_buffers()
         return self._returned

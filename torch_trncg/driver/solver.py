@@ -11,26 +11,28 @@ from torch import Tensor
 
 from ..auto.accelerated import Accelerated
 from ..auto.stages.exact import hessian_name
+from ..auto.stages.state import AutoContext, AutoState
+from ..closures.gradient import Gradient
 from ..linalg.vectors import norm
 from ..meter import Counts
-from ..methods.base import Context, Method, Outcome
-from ..methods.newton import Newton, check_dense_size
+from ..methods.base import Method, Outcome
+from ..methods.newton import Newton
 from ..methods.newton_cg import NewtonCG
 from ..methods.oracle import Oracle
 from ..methods.region import Region
-from ..methods.state import MethodState, RegionState
+from ..methods.state import RegionState
 from ..methods.tolerances import Tolerances
 from ..methods.trace import Trace, TraceRegion
 from ..methods.trust_region import judge
 from ..methods.unbounded import falls_without_bound
 from ..objectives.audit import Audit
-from ..objectives.base import Point, Slope, differs
+from ..objectives.base import Point, differs
 from ..options import Options
 from ..report import FINAL, MESSAGES, Report, Status
 
 T = TypeVar("T")
 
-METHODS: dict[str, Callable[[Context], Method]] = {
+METHODS: dict[str, Callable[[AutoContext], Method]] = {
     "auto": Accelerated,
     "newton-cg": NewtonCG,
     "newton": Newton,
@@ -50,7 +52,7 @@ class Visit:
 
     x: Tensor
     value: float
-    slope: Slope
+    gradient: Gradient
     grad_norm: float
 
 
@@ -63,7 +65,7 @@ class State:
     changes: int = 0
     counts: Counts = field(default_factory=Counts)
     audit: Audit = field(default_factory=Audit)
-    method: MethodState = field(default_factory=MethodState)
+    method: AutoState = field(default_factory=AutoState)
 
 
 class Solver:
@@ -80,11 +82,11 @@ class Solver:
 
     def enter(self, point: Point) -> None:
         """Take up the run at a point. The loss, the parameters or both may have changed."""
-        check_dense_size(self.options, len(point.x))
+        self.options.check_size(len(point.x))
         state, last = self.state, self.state.current
         same_x = last is not None and torch.equal(last.x, point.x)
         if last and same_x and point.value == last.value and not self._streaming:
-            point.slope = last.slope
+            point.derivative = last.gradient
         if not point.is_valid:
             culprit = "gradient" if math.isfinite(point.value) else "loss"
             raise ValueError(
@@ -109,7 +111,7 @@ class Solver:
     def iterate(self, point: Point) -> Point:
         """One accepted iteration. If it raises, the method's state is as it was before."""
         state, options = self.state, self.options
-        context = Context(options, snapshot(state.method), state.changes > 0, self._streaming)
+        context = AutoContext(options, snapshot(state.method), state.changes > 0, self._streaming)
         outcome = METHODS[options.method](context).iterate(point)
         moved = outcome.point is not point
         if moved and falls_without_bound(point, outcome.point, options.max_radius):
@@ -122,7 +124,7 @@ class Solver:
 
     def examine(self, point: Point) -> None:
         """Apply the two tests to a point, without moving."""
-        context = Context(self.options, self.state.method)
+        context = AutoContext(self.options, self.state.method)
         tolerances = Tolerances.at(point, context, 1.0)
         oracle = Oracle(point, context, tolerances.curvature, None)
         outcome = judge(point, context, oracle, tolerances)
@@ -140,7 +142,6 @@ class Solver:
     def report(self) -> Report:
         state, options = self.state, self.options
         method, current = state.method, state.current
-        given = options.curvature_tol or (options.grad_tol and math.sqrt(options.grad_tol))
         return Report(
             status=state.status,
             converged=state.status is Status.CONVERGED,
@@ -149,7 +150,7 @@ class Solver:
             grad_norm=current.grad_norm if current else math.nan,
             min_eigenvalue=method.findings.min_eigenvalue,
             grad_tol=options.grad_tol or method.findings.grad_tol,
-            curvature_tol=given or method.findings.curvature_tol,
+            curvature_tol=options.given_curvature_tol or method.findings.curvature_tol,
             radius=method.region.radius or _initial_radius(options),
             **vars(state.counts),
             curvature=method.curvature or "none yet",
@@ -161,7 +162,7 @@ class Solver:
         stochastic = self.options.stochastic
         return self.state.changes > 1 if stochastic is None else stochastic
 
-    def _commit(self, outcome: Outcome, context: Context) -> None:
+    def _commit(self, outcome: Outcome, context: AutoContext) -> None:
         state, method, visit = self.state, context.state, _visit(outcome.point)
         if self.options.method != "auto" or not method.curvature:
             method.curvature = hessian_name(outcome.point)
@@ -179,7 +180,7 @@ def snapshot(state: T) -> T:
 
 
 def _visit(point: Point) -> Visit:
-    return Visit(point.x, point.value, point.slope, point.grad_norm)
+    return Visit(point.x, point.value, point.derivative, point.grad_norm)
 
 
 def _initial_radius(options: Options) -> float:

@@ -128,7 +128,7 @@ def _read_heads(graph: Graph, search: Search, verdict: _Verdict, *, verify: bool
 
 def _is_decay(graph: Graph, head: Head) -> bool:
     """Whether z is parameters themselves, perhaps less a constant: then JᵀΛJ is diagonal."""
-    if not isinstance(head, DiagonalHead) or head.slope.is_complex():
+    if not isinstance(head, DiagonalHead) or head.gradient.is_complex():
         return False
     pending = [head.edge.node]
     for node in pending:
@@ -149,7 +149,7 @@ def _decay_diagonal(heads: Sequence[Head], flat: Flattener) -> Tensor | None:
         return None
     diagonal = flat.zeros()
     for head in heads:
-        curvature = head.seed(head.whiten(torch.ones_like(head.slope)))
+        curvature = head.seed(head.whiten(torch.ones_like(head.gradient)))
         pieces = backward([head.edge], flat.parameters, [curvature])
         for slot, piece in enumerate(pieces):
             if piece is not None:

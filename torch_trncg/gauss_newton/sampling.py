@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..graph.nodes import Edge
 from ..graph.row_map import all_uses
-from ..kronecker.moments import Rows
+from ..kronecker.moments import RowSample
 from .jacobian import Block
 from .jacobian_source import JacobianSource
 
@@ -15,7 +15,7 @@ _ROWS_PER_COLUMN, _LEAST_ROWS = 4, 2048
 
 def sample_rows(
     source: JacobianSource, generator: torch.Generator, diagonal: Tensor
-) -> list[list[Rows]]:
+) -> list[list[RowSample]]:
     """For each layer. It also fills in G's diagonal on the loose parameters."""
     if not source.cheap:
         return _from_random_signs(source, generator, diagonal)
@@ -24,7 +24,7 @@ def sample_rows(
     return [[_from_block(block) for block in blocks] for blocks in jacobian.blocks]
 
 
-def _from_block(block: Block) -> Rows:
+def _from_block(block: Block) -> RowSample:
     count, wanted = len(block.outputs), _wanted(block.outputs.shape[2], block.inputs.shape[2])
     stride = max(round(count * block.slots / wanted), 1)
     outputs, inputs = block.outputs[::stride], block.inputs[::stride]
@@ -33,7 +33,7 @@ def _from_block(block: Block) -> Rows:
 
 def _from_random_signs(
     source: JacobianSource, generator: torch.Generator, diagonal: Tensor
-) -> list[list[Rows]]:
+) -> list[list[RowSample]]:
     """One backward pass, with a random sign on each residual."""
     linear, flat = source.linear, source.linear.flat
     signs = linear.zeros().bernoulli_(generator=generator).mul_(2).sub_(1)
@@ -43,7 +43,7 @@ def _from_random_signs(
         *(flat.parameters[slot] for slot in loose),
     ]
     arrived = iter(linear.send(linear.seeds(signs), targets))
-    rows: list[list[Rows]] = []
+    rows: list[list[RowSample]] = []
     for tap in source.taps:
         rows.append([])
         for use, delivered in zip(tap.uses, arrived, strict=False):

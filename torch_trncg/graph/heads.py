@@ -30,16 +30,16 @@ _SMALLEST_RESIDUAL = 1e-6
 
 @dataclass
 class Head(ABC):
-    """`slope` is ∂f/∂z through this head. A whitened array is Lᵀ times a change in z."""
+    """`gradient` is ∂f/∂z through this head. A whitened array is Lᵀ times a change in z."""
 
     site: Site
     node: Node
     edge: Edge
-    slope: Tensor
+    gradient: Tensor
 
     @property
     def shape(self) -> torch.Size:
-        return _as_real(self.slope).shape
+        return _as_real(self.gradient).shape
 
     @abstractmethod
     def whiten(self, change: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class Head(ABC):
         """L·whitened, to be sent back from z."""
 
     def residual(self) -> Tensor | None:
-        """The r with L·r = slope, where that is well defined."""
+        """The r with L·r = gradient, where that is well defined."""
         return None
 
 
@@ -62,14 +62,14 @@ class DiagonalHead(Head):
         return _as_real(change * self.root)
 
     def seed(self, whitened: Tensor) -> Tensor:
-        if self.slope.is_complex():
+        if self.gradient.is_complex():
             whitened = torch.complex(whitened[..., 0], whitened[..., 1])
-        return (whitened * self.root).to(self.slope.dtype)
+        return (whitened * self.root).to(self.gradient.dtype)
 
     def residual(self) -> Tensor | None:
         if self.site.kind not in CENTRED:
             return None
-        return _as_real(torch.where(self.root > 0, self.slope / self.root, 0))
+        return _as_real(torch.where(self.root > 0, self.gradient / self.root, 0))
 
 
 @dataclass
@@ -86,7 +86,7 @@ class SoftmaxHead(Head):
     def seed(self, whitened: Tensor) -> Tensor:
         scaled = self.root * whitened
         return (scaled - self.probabilities * scaled.sum(self.dim, keepdim=True)).to(
-            self.slope.dtype
+            self.gradient.dtype
         )
 
 
@@ -98,18 +98,18 @@ def read_head(site: Site, node: Node, delivered: Tensor, *, verify: bool) -> Hea
     if site.kind in SOFTMAXES or (site.kind == "Log" and below and kind(below.node) == "Softmax"):
         return _read_softmax(site, node, edge, delivered)
     if site.kind in DISTANCES:
-        edge, slope, curvature = _read_distance(site, node, edge, delivered)
+        edge, gradient, curvature = _read_distance(site, node, edge, delivered)
     elif site.kind == "Abs" or site.kind in NORMS:
-        slope, curvature = _read_magnitude(node, delivered)
+        gradient, curvature = _read_magnitude(node, delivered)
     elif site.kind == "Pow" and _is_two(saved(node, "exponent")) and not delivered.is_complex():
-        slope, curvature = _first(node, delivered), 2 * delivered
+        gradient, curvature = _first(node, delivered), 2 * delivered
     else:
         derivatives = _differentiate(node, edge, delivered, verify=verify)
         if derivatives is None:
             return None
-        slope, curvature = derivatives
+        gradient, curvature = derivatives
     root = _root_of(curvature)
-    return None if root is None else DiagonalHead(site, node, edge, slope, root)
+    return None if root is None else DiagonalHead(site, node, edge, gradient, root)
 
 
 def input_of(site: Site, node: Node) -> Tensor | None:
@@ -128,15 +128,15 @@ def input_of(site: Site, node: Node) -> Tensor | None:
 def _input_of_product(site: Site, node: Node) -> Tensor | None:
     if site.kind == "Mul" and len(site.inner) == 1:
         return saved(node, ("self", "other")[site.inner[0]]).detach()
-    # No node keeps z itself, but a quadratic's slope over its curvature is z minus its centre.
+    # No node keeps z itself, but a quadratic's gradient over its curvature is z minus its centre.
     edge, top = follow(node, site.inner), Edge(node, 0)
     device = saved(node, "self").device
     ones = torch.ones(shape_of(top), dtype=dtype_of(top), device=device)
     derivatives = edge and _differentiate(node, edge, ones, verify=False)
     if not derivatives:
         return None
-    slope, curvature = derivatives
-    return torch.where(curvature != 0, slope / curvature, 0)
+    gradient, curvature = derivatives
+    return torch.where(curvature != 0, gradient / curvature, 0)
 
 
 def _read_distance(
@@ -153,21 +153,21 @@ def _read_distance(
         curvature = weight * (saved(node, "delta") / size).clamp(max=1)
     else:
         curvature = weight / size.clamp(min=max(saved(node, "beta"), _floor(size)))
-    slope = (curvature * z.detach()).to(z.dtype)
+    gradient = (curvature * z.detach()).to(z.dtype)
     simple = operand(node, 1) is None and dtype_of(edge) == z.dtype
-    return edge if simple else get_gradient_edge(z), slope, curvature
+    return edge if simple else get_gradient_edge(z), gradient, curvature
 
 
 def _read_magnitude(node: Node, delivered: Tensor) -> tuple[Tensor, Tensor]:
     """|z| and ‖z‖ get the curvature of the quadratic that touches them from above."""
-    slope, size = _first(node, delivered), saved(node, "self").detach().abs()
+    gradient, size = _first(node, delivered), saved(node, "self").detach().abs()
     if bool((delivered < 0).any()):
-        return slope, -torch.ones_like(size)
-    return slope, slope.abs() / size.clamp(min=_floor(size))
+        return gradient, -torch.ones_like(size)
+    return gradient, gradient.abs() / size.clamp(min=_floor(size))
 
 
 def _read_softmax(site: Site, node: Node, edge: Edge, delivered: Tensor) -> Head | None:
-    slope = _first(node, delivered)
+    gradient = _first(node, delivered)
     if site.kind == "LogSoftmax":
         dim = saved_dim(node)
         probabilities = saved(node, "result").detach().exp()
@@ -177,36 +177,36 @@ def _read_softmax(site: Site, node: Node, edge: Edge, delivered: Tensor) -> Head
             return None
         dim = as_signed(dims[0])
         probabilities = saved(node, "self").detach().softmax(dim)
-        weight = slope.sum(dim, keepdim=True)
+        weight = gradient.sum(dim, keepdim=True)
     else:
         softmax = node.next_functions[0][0]
         assert softmax is not None
         dim, probabilities = saved_dim(softmax), saved(softmax, "result").detach()
-        weight, slope = -delivered.sum(dim, keepdim=True), _first(softmax, slope)
+        weight, gradient = -delivered.sum(dim, keepdim=True), _first(softmax, gradient)
     root_weight = _root_of(weight)
     if root_weight is None:
         return None
     root = root_weight * probabilities.sqrt()
-    return SoftmaxHead(site, node, edge, slope, probabilities, root, dim)
+    return SoftmaxHead(site, node, edge, gradient, probabilities, root, dim)
 
 
 def _differentiate(
     node: Node, edge: Edge, delivered: Tensor, *, verify: bool
 ) -> tuple[Tensor, Tensor] | None:
-    """The slope and the diagonal Hessian of an entrywise head, from autograd itself."""
-    (slope,) = backward([Edge(node, 0)], [edge], [delivered], create_graph=True)
-    if slope is None or not slope.requires_grad or slope.is_complex():
+    """The gradient and the diagonal Hessian of an entrywise head, from autograd itself."""
+    (gradient,) = backward([Edge(node, 0)], [edge], [delivered], create_graph=True)
+    if gradient is None or not gradient.requires_grad or gradient.is_complex():
         return None
-    (curvature,) = backward([slope], [edge], [torch.ones_like(slope)])
+    (curvature,) = backward([gradient], [edge], [torch.ones_like(gradient)])
     if curvature is None:
         return None
     if verify:
         probe = probe_like(curvature)
-        (image,) = backward([slope], [edge], [probe])
+        (image,) = backward([gradient], [edge], [probe])
         tolerance = 10 * torch.finfo(curvature.dtype).eps ** 0.5
         if image is None or not agree(curvature * probe, image, tolerance):
             return None
-    return slope.detach(), curvature
+    return gradient.detach(), curvature
 
 
 def _root_of(curvature: Tensor) -> Tensor | None:

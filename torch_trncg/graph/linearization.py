@@ -76,7 +76,7 @@ class Linearization:
     @cached_property
     def _transposed(self) -> tuple[list[Tensor], dict[int, Tensor]]:
         """Jᵀu as a graph in u. It is linear, so differentiating it gives Jv at any u."""
-        seeds = [torch.zeros_like(head.slope, requires_grad=True) for head in self.heads]
+        seeds = [torch.zeros_like(head.gradient, requires_grad=True) for head in self.heads]
         edges = [head.edge for head in self.heads]
         pulled = backward(edges, self.flat.parameters, seeds, create_graph=True)
         with torch.enable_grad():

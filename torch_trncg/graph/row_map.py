@@ -80,7 +80,7 @@ def _terms(linear: Linearization, index: int) -> list[Tensor]:
     """The positions of a head's residuals, in one array for each term of a concatenation."""
     head = linear.heads[index]
     positions = torch.arange(linear.sizes[index], device=linear.flat.device).view(head.shape)
-    if kind(head.edge.node) != "Cat" or head.slope.is_complex():
+    if kind(head.edge.node) != "Cat" or head.gradient.is_complex():
         return [positions] if positions.numel() else []
     pieces = pass_back(head.edge.node, positions)
     if any(piece is None for piece in pieces):

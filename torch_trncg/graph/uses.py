@@ -14,7 +14,7 @@ from .nodes import Edge, kind, saved, shape_of
 
 # From the gradient delivered to the node: the rows that came back, and the rows that went in.
 # The rows that came back to an embedding's one-hot side are held as indices.
-Rows = Callable[[Tensor], tuple[Tensor, Tensor]]
+RowReader = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # For each matrix product: the position and saved name of its left and right operands.
 _MATRIX_PRODUCTS = {
@@ -32,7 +32,7 @@ class Use:
     """The operand's gradient, as a matrix of this shape, is backᵀ·inputs, or its transpose."""
 
     node: Node
-    rows: Rows
+    rows: RowReader
     shape: tuple[int, int]
     count: int
     flipped: bool = False

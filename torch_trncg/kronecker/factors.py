@@ -1,5 +1,6 @@
 """The Kronecker factors of a layer's block of G, after Martens and Grosse (2015)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -57,6 +58,16 @@ class Factor:
 
     def out_of(self, matrix: Tensor, size: int) -> Tensor:
         return Factor(self.basis.mT, self.values).into(matrix)[:, :size]
+
+
+def refreshed(
+    factors: Sequence[Factor], moments: Sequence[Tensor], due: Sequence[bool], layout: Layout
+) -> tuple[Factor, ...]:
+    """These factors, with each one that is due made again from its moment."""
+    return tuple(
+        Factor.of(moments[side], size) if due[side] else factors[side]
+        for side, size in enumerate(factor_sizes(layout))
+    )
 
 
 def unit_trace(moment: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from ..graph.layout import Layer, Layout
 
-Rows = tuple[Tensor, Tensor, float]
+RowSample = tuple[Tensor, Tensor, float]
 
 
 def block_count(size: int, width: int) -> int:
@@ -16,7 +16,7 @@ def block_count(size: int, width: int) -> int:
 
 
 def layer_moments(
-    layer: Layer, rows: Sequence[Rows], widths: tuple[int, int], like: Tensor
+    layer: Layer, rows: Sequence[RowSample], widths: tuple[int, int], like: Tensor
 ) -> list[Tensor]:
     """[B, A, t] such that the layer's block of G is about (B ⊗ A)/t, and t is its trace.
 

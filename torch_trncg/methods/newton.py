@@ -1,41 +1,15 @@
 """The exact trust-region Newton method: Algorithm 1 of Curtis, Robinson, Royer and Wright."""
 
-import math
-
 from torch import Tensor
 
 from ..linalg.more_sorensen import ExactSubproblem
 from ..linalg.vectors import widen
 from ..objectives.base import Point
-from ..options import Options
 from .base import Context
 from .oracle import Oracle
 from .region import Step
 from .tolerances import Tolerances
 from .trust_region import Subproblem, TrustRegionMethod
-
-# The Hessian, a factor or its eigenvectors, and LAPACK's workspace, in float64.
-_BYTES_PER_ENTRY = 5 * 8
-
-
-def largest_dense_size(options: Options) -> int:
-    return math.isqrt(options.memory_limit // _BYTES_PER_ENTRY)
-
-
-def check_dense_size(options: Options, size: int) -> None:
-    """Refuse a problem whose Hessian the chosen method or oracle would have to hold."""
-    if size <= (largest := largest_dense_size(options)):
-        return
-    if options.method in ("newton", "trace"):
-        chosen, instead = f'method="{options.method}"', 'method="auto" or method="newton-cg"'
-    elif options.oracle == "exact":
-        chosen, instead = 'oracle="exact"', 'oracle="lanczos"'
-    else:
-        return
-    raise ValueError(
-        f"{chosen} holds the whole Hessian, so memory_limit={options.memory_limit} allows it "
-        f"{largest:,} parameters; this problem has {size:,}. Use {instead}."
-    )
 
 
 class Newton(TrustRegionMethod):

@@ -29,8 +29,7 @@ class Tolerances:
     @classmethod
     def at(cls, point: Point, context: Context, radius: float) -> "Tolerances":
         options, objective = context.options, point.objective
-        if options.grad_tol is not None:
-            epsilon = options.curvature_tol or math.sqrt(options.grad_tol)
+        if options.grad_tol and (epsilon := options.given_curvature_tol):
             visible = visible_decrease(point, context, 0.0)
             return cls(options.grad_tol, epsilon, epsilon, epsilon, visible, 0.0, automatic=False)
         eps, error, size = objective.eps, objective.product_error, reach(point, context)

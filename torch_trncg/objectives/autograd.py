@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..closures.capture import HOW_TO_WRITE, Recording, refuse_reentrant
+from ..closures.gradient import Gradient
 from ..closures.parameters import Parameters
 from ..closures.scene import Scene
 from ..gauss_newton.reader import Reader
@@ -19,7 +20,8 @@ from ..graph.nodes import CUSTOM, Graph, backward, has_hooks, is_out_of_memory
 from ..linalg.vectors import is_finite
 from ..meter import Meter
 from .audit import KINKS, Audit, Verdict, check_products
-from .base import Objective, Point, Slope, differs, finite_difference_product
+from .base import Objective, Point, differs, finite_difference_product
+from .readable import ReadablePoint
 
 WARNINGS = {
     "differences": (
@@ -143,7 +145,7 @@ class AutogradObjective(Objective):
         return point
 
 
-class AutogradPoint(Point):
+class AutogradPoint(ReadablePoint):
     objective: AutogradObjective
     lacks_products = False
 
@@ -178,10 +180,10 @@ class Derivatives:
     def __init__(self, loss: Tensor, parameters: Parameters) -> None:
         self._loss, self._parameters = loss, parameters
 
-    def slope(self) -> Slope:
+    def gradient(self) -> Gradient:
         if not self._loss.requires_grad:
-            return Slope(self._parameters.zeros().fill_(torch.nan))
-        return self._parameters.slope_of(backward([self._loss], self._parameters.parameters))
+            return Gradient(self._parameters.zeros().fill_(torch.nan))
+        return self._parameters.gradient_of(backward([self._loss], self._parameters.parameters))
 
     def product(self, vector: Tensor) -> Tensor:
         pieces, gradients = self._parameters.split(vector), self._gradients

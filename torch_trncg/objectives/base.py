@@ -2,27 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..gauss_newton.model import Curvature
+from ..closures.gradient import Gradient
 from ..linalg.vectors import is_finite, norm, widen
 from ..meter import Meter
 
 # The work of a value, and of a Hessian product, where a value with its gradient is 1.
 _VALUE_WORK, _PRODUCT_WORK = 0.4, 2.0
 _BOTTOM = -1e100
-
-
-@dataclass(frozen=True)
-class Slope:
-    """A gradient, and the start and stop of each parameter that the loss did not use."""
-
-    vector: Tensor
-    unused: tuple[tuple[int, int], ...] = ()
 
 
 class Objective(ABC):
@@ -69,13 +60,14 @@ class Point(ABC):
         self.objective, self.x, self.value = objective, x, value
 
     @cached_property
-    def slope(self) -> Slope:
+    def derivative(self) -> Gradient:
+        """The gradient, with the parameters that it leaves out."""
         self.objective.work += 1 - _VALUE_WORK
-        return self._slope()
+        return self._gradient()
 
     @property
     def gradient(self) -> Tensor:
-        return self.slope.vector
+        return self.derivative.vector
 
     @cached_property
     def grad_norm(self) -> float:
@@ -103,15 +95,11 @@ class Point(ABC):
             matrix[row] = self.product(unit)
         return (matrix + matrix.T).div_(2)
 
-    def curvature(self) -> Curvature | str:
-        """The Gauss-Newton model, or a sentence on why there is none."""
-        return "The objective has no autograd graph to read."
-
     def moved_by(self, step: Tensor) -> "Point":
         self.objective.meter.check_time()
         self.objective.work += _VALUE_WORK
         x = (self.x + step).to(self.x.dtype)
-        for start, stop in self.slope.unused:
+        for start, stop in self.derivative.unused:
             x[start:stop] = self.x[start:stop]
         return self.objective.evaluate(x)
 
@@ -126,7 +114,7 @@ class Point(ABC):
         return self.is_bottomless or (self.value < math.inf and self.grad_norm < math.inf)
 
     @abstractmethod
-    def _slope(self) -> Slope: ...
+    def _gradient(self) -> Gradient: ...
 
     @abstractmethod
     def _product(self, vector: Tensor) -> Tensor: ...

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ..closures.capture import Recording, record
+from ..closures.gradient import Gradient
 from ..gauss_newton.matrix import GaussNewton
 from ..gauss_newton.model import Costs, Curvature, Trial
 from ..graph.nodes import Graph
 from ..kronecker.coordinates import Coordinates
 from ..kronecker.moments import empty_moments
 from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting
-from .base import Slope
 from .chunked import ONE_SHOT, Chunked
 from .summed import SummedCurvature
 
@@ -90,17 +90,17 @@ class ChunkedPoint(AutogradPoint):
     def coarsest_eps(self) -> float:
         return self.objective.first_batch(self.x)[0].coarsest_eps()
 
-    def _slope(self) -> Slope:
+    def _gradient(self) -> Gradient:
         self.objective.meter.counts.grad_evals += 1
         total, unused = torch.zeros_like(self.x), []
 
         def visit(batch: Any, share: float) -> None:
-            slope = self._derivatives(batch).slope()
-            total.add_(slope.vector, alpha=share)
-            unused.append(set(slope.unused))
+            gradient = self._derivatives(batch).gradient()
+            total.add_(gradient.vector, alpha=share)
+            unused.append(set(gradient.unused))
 
         self.objective.sweep(self.x, visit)
-        return Slope(total, tuple(sorted(set.intersection(*unused))))
+        return Gradient(total, tuple(sorted(set.intersection(*unused))))
 
     def _double_backward(self, vector: Tensor) -> Tensor:
         total = torch.zeros_like(vector)

@@ -5,11 +5,11 @@ from functools import cached_property, partial
 from torch import Tensor
 
 from ..closures.capture import Closure, Recording, record
+from ..closures.gradient import Gradient
 from ..gauss_newton.model import Curvature
 from ..graph.nodes import Graph
 from ..linalg.vectors import norm
 from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting
-from .base import Slope
 
 
 class ClosureObjective(AutogradObjective):
@@ -77,10 +77,10 @@ class ClosurePoint(AutogradPoint):
     def coarsest_eps(self) -> float:
         return self.graph.coarsest_eps()
 
-    def _slope(self) -> Slope:
+    def _gradient(self) -> Gradient:
         self.objective.meter.counts.grad_evals += 1
         self._restore()
-        return self.recording.slope or self._derivatives.slope()
+        return self.recording.gradient or self._derivatives.gradient()
 
     def _double_backward(self, vector: Tensor) -> Tensor:
         self._restore()

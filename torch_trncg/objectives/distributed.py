@@ -11,12 +11,14 @@ from torch import Tensor, distributed
 from torch.distributed import ProcessGroup
 from torch.nn.parallel import DistributedDataParallel
 
+from ..closures.gradient import Gradient
 from ..gauss_newton.model import Costs, Curvature, Trial
 from ..kronecker.coordinates import Coordinates
 from ..linalg.vectors import widen
 from .autograd import AutogradObjective
-from .base import Objective, Point, Slope
+from .base import Objective, Point
 from .ranks import Ranks
+from .readable import ReadablePoint, curvature_at
 from .summed import SummedCurvature
 
 
@@ -85,7 +87,7 @@ class DistributedObjective(Objective):
         return value
 
 
-class DistributedPoint(Point):
+class DistributedPoint(ReadablePoint):
     objective: DistributedObjective
 
     def __init__(self, objective: DistributedObjective, local: Point, value: float) -> None:
@@ -94,7 +96,7 @@ class DistributedPoint(Point):
 
     def curvature(self) -> Curvature | str:
         ranks = self.objective.ranks
-        model = ranks.together(self.local.curvature)
+        model = ranks.together(lambda: curvature_at(self.local))
         described = (
             model
             if isinstance(model, str)
@@ -105,14 +107,14 @@ class DistributedPoint(Point):
             return "The ranks' losses do not have the same heads and layers."
         return model if isinstance(model, str) else DistributedCurvature(model, ranks, self.x)
 
-    def _slope(self) -> Slope:
+    def _gradient(self) -> Gradient:
         offsets = self.objective.local.parameters.offsets
         spans = list(pairwise(offsets))
 
         def gradient_and_usage() -> Tensor:
-            slope = self.local.slope
+            gradient = self.local.derivative
             return torch.cat(
-                [slope.vector, self.x.new_tensor([s not in slope.unused for s in spans])]
+                [gradient.vector, self.x.new_tensor([s not in gradient.unused for s in spans])]
             )
 
         like = self.x.new_empty(len(self.x) + len(spans))
@@ -120,7 +122,7 @@ class DistributedPoint(Point):
             [len(self.x), len(spans)]
         )
         unused = tuple(span for span, share in zip(spans, used.tolist(), strict=True) if not share)
-        return Slope(vector, unused)
+        return Gradient(vector, unused)
 
     def _product(self, vector: Tensor) -> Tensor:
         return self.objective.ranks.mean(lambda: self.local.uncounted_product(vector), vector)

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 from torch import Tensor
 
+from ..closures.gradient import Gradient
 from ..linalg.vectors import is_finite
 from ..meter import Meter
-from .base import Objective, Point, Slope, finite_difference_product
+from .base import Objective, Point, finite_difference_product
 
 Array = NDArray[np.float64]
 _EPS = float(np.finfo(np.float64).eps)
@@ -88,13 +89,13 @@ class FunctionPoint(Point):
             matrix = matrix.toarray() if issparse(matrix) else matrix @ np.eye(len(self.x))
         return _finite("hess", torch.from_numpy((matrix + matrix.T) / 2))
 
-    def _slope(self) -> Slope:
+    def _gradient(self) -> Gradient:
         self.objective.meter.counts.grad_evals += 1
         if self._given is not None:
-            return Slope(self._given)
+            return Gradient(self._given)
         if self._callables.jac is None:
-            return Slope(self._difference_gradient())
-        return Slope(_vector("jac", self._call(self._callables.jac), self.x))
+            return Gradient(self._difference_gradient())
+        return Gradient(_vector("jac", self._call(self._callables.jac), self.x))
 
     def _product(self, vector: Tensor) -> Tensor:
         if self._callables.hessp is not None:

@@ -9,14 +9,17 @@ long, and keeps its full steps.
 import math
 
 from ...linalg.vectors import dot
-from ...methods.state import AnnealingState
 from ...objectives.base import Point
+from .state import AnnealingState, GaussNewtonState
 
 _LEAST_FRACTION = 1e-3
 # A window lasts for this many batches at least, and for this many whole steps' worth of them.
 _LEAST_WINDOW, _WHOLE_STEPS = 10, 4
 # Steps grow again once the next batch's slope along them keeps this share of their own batch's.
 _AGREEMENT = 0.5
+# The ratio test on a step's own batch is too hopeful, and would drive λ down until each step fits
+# its batch. So λ stays above this share of the loss, which vanishes by itself on clean data.
+_DAMPING_FLOOR = 0.1
 
 
 def observe(state: AnnealingState, point: Point) -> None:
@@ -29,6 +32,20 @@ def observe(state: AnnealingState, point: Point) -> None:
         state.opposition += dot(point.gradient, state.last_step)
     if state.count >= max(_LEAST_WINDOW, _WHOLE_STEPS / state.fraction):
         _end_window(state)
+
+
+def hold_damping(state: AnnealingState, point: Point, solver: GaussNewtonState) -> None:
+    if solver.damping and solver.scale:
+        floor = min(_DAMPING_FLOOR * abs(point.value), solver.scale)
+        solver.damping = max(solver.damping, floor * math.sqrt(state.fraction))
+
+
+def shortened(state: AnnealingState, point: Point, trial: Point | None) -> Point | None:
+    """The present share of a step that was proposed whole."""
+    if trial is None or state.fraction == 1:
+        return trial
+    shorter = point.moved_by(state.fraction * (trial.x - point.x))
+    return shorter if shorter.value < point.value and shorter.is_valid else None
 
 
 def record(state: AnnealingState, point: Point, trial: Point | None) -> None:

@@ -11,14 +11,14 @@ from torch import Tensor
 from ...gauss_newton.model import Curvature
 from ...graph.layout import Layout
 from ...kronecker.coordinates import Coordinates
-from ...kronecker.factors import Factor, block_widths, factor_sizes
+from ...kronecker.factors import block_widths, refreshed
 from ...kronecker.moments import split_moments
 from ...linalg.vectors import dot, norm
-from ...methods.base import Context
 from ...methods.region import ratio
 from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
 from .line_search import least_of_parabola
+from .state import AutoContext
 from .trials import MOST_TRIALS, acceptable, longest_step
 
 # λ over G's typical diagonal. Less fits the training set sooner, and the rest worse.
@@ -31,7 +31,7 @@ _SAMPLE_EVERY, _INVERT_EVERY, _WIDE = 10, 50, 200
 _NEWEST = 0.1
 
 
-def averaged_step(point: Point, context: Context, model: Curvature) -> Point | None:
+def averaged_step(point: Point, context: AutoContext, model: Curvature) -> Point | None:
     state, g = context.state.averaged, point.gradient
     context.state.curvature = "gauss-newton (averaged)"
     inverse = _preconditioner(point, context, model)
@@ -62,7 +62,7 @@ def averaged_step(point: Point, context: Context, model: Curvature) -> Point | N
     return None
 
 
-def _preconditioner(point: Point, context: Context, model: Curvature) -> Coordinates:
+def _preconditioner(point: Point, context: AutoContext, model: Curvature) -> Coordinates:
     """The factors change fastest at the start, so the gaps between refreshes grow from nothing."""
     state, layout, steps = context.state.averaged, model.layout, context.state.averaged.steps
     widths = block_widths(layout, context.options.memory_limit // 2, point.x.itemsize)
@@ -77,13 +77,8 @@ def _preconditioner(point: Point, context: Context, model: Curvature) -> Coordin
         if wide_too := stale or not state.samples:
             state.inverted_at = steps
         state.samples, state.sampled_at = state.samples + 1, steps
-        sides = split_moments(state.moments)[0]
-        state.factors = tuple(
-            Factor.of(sides[side], size)
-            if wide_too or widths[side] < _WIDE
-            else state.factors[side]
-            for side, size in enumerate(factor_sizes(layout))
-        )
+        due = [wide_too or width < _WIDE for width in widths]
+        state.factors = refreshed(state.factors, split_moments(state.moments)[0], due, layout)
     _, traces, diagonal = split_moments(state.moments)
     return Coordinates.rotated(layout, state.factors, traces, diagonal)
 

@@ -5,10 +5,10 @@ import torch
 from ...gauss_newton.model import Curvature, DenseSystem
 from ...kronecker.coordinates import Coordinates
 from ...linalg.vectors import dot, norm, wide_dtype
-from ...methods.base import Context
 from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
 from .bending import AIMED_SHARPNESS, GOOD, MOST_CORRECTIONS, POOR, Aim, Landing, land
+from .state import AutoContext
 from .trials import MOST_TRIALS, acceptable, longest_step
 
 # A sketch of J has this many rows for each eigenvalue of G above λ, and never few.
@@ -19,11 +19,11 @@ _OVERCOUNT = 12
 _FALL, _RISE, _LEAP = 1 / 20, 3, 30
 
 
-def sketch_height(context: Context) -> int:
+def sketch_height(context: AutoContext) -> int:
     return max(round(_ROWS_PER_RANK * context.state.gauss_newton.rank), _LEAST_ROWS)
 
 
-def guess_rank(context: Context, coordinates: Coordinates) -> None:
+def guess_rank(context: AutoContext, coordinates: Coordinates) -> None:
     """A low guess at how many eigenvalues exceed λ, to price a sketch by before one is made."""
     state, diagonal = context.state.gauss_newton, coordinates.diagonal
     if state.damping and not state.dense:
@@ -43,7 +43,7 @@ def dense_system(
 
 
 def dense_step(
-    point: Point, context: Context, system: DenseSystem, fraction: float
+    point: Point, context: AutoContext, system: DenseSystem, fraction: float
 ) -> Point | None:
     context.state.curvature = "gauss-newton (dense)"
     state, coordinates = context.state.gauss_newton, system.coordinates

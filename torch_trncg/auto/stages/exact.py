@@ -2,11 +2,11 @@
 
 from ...linalg.more_sorensen import ExactSubproblem
 from ...linalg.vectors import widen
-from ...methods.base import Context
 from ...methods.newton_cg import NewtonCG
 from ...methods.region import Region, Step
 from ...methods.tolerances import blur_by_entry, visible_decrease
 from ...objectives.base import Point
+from .state import AutoContext
 
 
 class _CautiousRegion(Region):
@@ -19,7 +19,7 @@ def hessian_name(point: Point) -> str:
     return "hessian (differences)" if point.objective.uses_differences else "hessian"
 
 
-def exact_newton_step(point: Point, context: Context) -> Point | None:
+def exact_newton_step(point: Point, context: AutoContext) -> Point | None:
     """The exact solution of the trust-region subproblem, with a radius of its own."""
     hessian = point.hessian()
     context.state.curvature = hessian_name(point)
@@ -39,6 +39,6 @@ def exact_newton_step(point: Point, context: Context) -> Point | None:
     return trial
 
 
-def newton_cg_step(point: Point, context: Context) -> Point | None:
+def newton_cg_step(point: Point, context: AutoContext) -> Point | None:
     context.state.curvature = hessian_name(point)
     return NewtonCG(context).advance(point)

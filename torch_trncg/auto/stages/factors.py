@@ -4,10 +4,10 @@ import torch
 
 from ...gauss_newton.model import Curvature
 from ...kronecker.coordinates import Coordinates
-from ...kronecker.factors import Factor, block_widths, factor_sizes, unit_trace
+from ...kronecker.factors import block_widths, factor_sizes, refreshed, unit_trace
 from ...kronecker.moments import split_moments
-from ...methods.base import Context
 from ...objectives.base import Point
+from .state import AutoContext
 
 # In flops for each cube of a block's width: its moment and its eigendecomposition.
 _REFRESH_COST = 14
@@ -20,7 +20,7 @@ _RESIDUALS_A_WEIGHT = 20
 
 
 def step_coordinates(
-    point: Point, context: Context, model: Curvature, dtype: torch.dtype
+    point: Point, context: AutoContext, model: Curvature, dtype: torch.dtype
 ) -> Coordinates:
     """The directions are counted at the start, since training unfolds even a line into many."""
     state = context.state.gauss_newton.factors
@@ -32,7 +32,7 @@ def step_coordinates(
 
 
 def rotated_coordinates(
-    point: Point, context: Context, model: Curvature, dtype: torch.dtype
+    point: Point, context: AutoContext, model: Curvature, dtype: torch.dtype
 ) -> Coordinates:
     state, layout = context.state.gauss_newton.factors, model.layout
     sizes = factor_sizes(layout)
@@ -51,9 +51,6 @@ def rotated_coordinates(
         unit_trace(new).lerp(unit_trace(old), _KEPT) if fresh else old
         for new, old, fresh in zip(moments, state.moments or moments, due, strict=True)
     )
-    state.factors = tuple(
-        Factor.of(state.moments[side], size) if due[side] else state.factors[side]
-        for side, size in enumerate(sizes)
-    )
+    state.factors = refreshed(state.factors, state.moments, due, layout)
     state.ages = tuple(1 if fresh else state.ages[side] + 1 for side, fresh in enumerate(due))
     return Coordinates.rotated(layout, state.factors, traces, diagonal)

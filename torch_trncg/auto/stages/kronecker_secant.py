@@ -12,11 +12,10 @@ from ...gauss_newton.model import Curvature
 from ...kronecker.coordinates import Coordinates
 from ...linalg.lbfgs import inverse_product, is_curved
 from ...linalg.vectors import dot, widen
-from ...methods.base import Context
-from ...methods.state import SecantState
 from ...objectives.base import Point
 from .factors import rotated_coordinates
 from .line_search import line_search
+from .state import AutoContext, SecantState
 
 # The factors are refreshed once a step, after this many iterations.
 _ITERATIONS, _HISTORY = 10, 10
@@ -24,7 +23,7 @@ _ITERATIONS, _HISTORY = 10, 10
 _SHIFT, _FIRST_SHIFT = 0.3, 0.1
 
 
-def secant_stage_step(point: Point, context: Context, *, model: Curvature) -> Point | None:
+def secant_stage_step(point: Point, context: AutoContext, *, model: Curvature) -> Point | None:
     context.state.curvature = "quasi-newton (kronecker)"
     coordinates = rotated_coordinates(point, context, model, point.x.dtype)
     if not 0 < coordinates.scale < math.inf:

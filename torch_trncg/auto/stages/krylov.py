@@ -8,10 +8,10 @@ from ...kronecker.coordinates import Coordinates
 from ...linalg.krylov_path import KrylovPath, Solution
 from ...linalg.preconditioned_cg import preconditioned_cg
 from ...linalg.vectors import dot, norm
-from ...methods.base import Context
 from ...methods.region import ratio
 from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
+from .state import AutoContext
 from .trials import MOST_TRIALS, acceptable, longest_step
 
 # Many short solves, each at a fresh point, beat a few long ones.
@@ -24,9 +24,10 @@ _EXTRA_DAMPING, _TRUSTED = 2, 0.2
 
 
 def krylov_step(
-    point: Point, context: Context, model: Curvature, coordinates: Coordinates, fraction: float
+    point: Point, context: AutoContext, model: Curvature, coordinates: Coordinates, fraction: float
 ) -> tuple[Point | None, int]:
     """Also returns the number of CG iterations."""
+    context.state.curvature = "gauss-newton (kronecker)"
     state, objective, costs = context.state.gauss_newton, point.objective, model.costs()
     g = coordinates.reduce(point.gradient)
 
@@ -66,7 +67,7 @@ def krylov_step(
 
 def _search(
     point: Point,
-    context: Context,
+    context: AutoContext,
     coordinates: Coordinates,
     g: Tensor,
     solution: Solution,

@@ -5,17 +5,19 @@ import math
 from torch import Tensor
 
 from ...linalg.vectors import dot, norm, widen
-from ...methods.base import Context
 from ...methods.region import ratio
 from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
+from .state import AutoContext
 from .trials import MOST_TRIALS, acceptable, longest_step
 
 # Wolfe's curvature condition: look further while the slope is still this steep.
 _STEEP, _EXTEND = 0.9, 4.0
 
 
-def line_search(point: Point, direction: Tensor, context: Context) -> tuple[Point, float] | None:
+def line_search(
+    point: Point, direction: Tensor, context: AutoContext
+) -> tuple[Point, float] | None:
     """The point found, and its multiple of the direction."""
     slope = dot(widen(point.gradient), direction)
     visible = visible_decrease(point, context, context.state.findings.hessian_norm)

@@ -3,8 +3,8 @@
 import torch
 
 from ...gauss_newton.model import Costs
-from ...methods.base import Context
 from ...objectives.base import Point
+from .state import AutoContext
 
 # Below this many flops a gradient, the calls cost more than the arithmetic.
 _WORTH_NARROWING = 1e7
@@ -12,7 +12,7 @@ _WORTH_NARROWING = 1e7
 _SAFE_RANGE = 1e15
 
 
-def float32_suffices(point: Point, context: Context, costs: Costs) -> bool:
+def float32_suffices(point: Point, context: AutoContext, costs: Costs) -> bool:
     """Rounding perturbs G by at most about eps/2 times its trace, which λ must outweigh."""
     state = context.state.gauss_newton
     if not (state.damping and state.scale and costs.gradient > _WORTH_NARROWING):

@@ -9,17 +9,16 @@ from torch import Tensor
 
 from ...linalg.lbfgs import inverse_product, is_curved
 from ...linalg.vectors import dot, norm, widen
-from ...methods.base import Context
-from ...methods.state import SecantState
 from ...objectives.base import Point
 from .line_search import line_search
+from .state import AutoContext, SecantState
 
 # Past this size, updating the dense matrix costs more than it saves.
 _LARGEST_DENSE = 3000
 _HISTORY = 50
 
 
-def secant_step(point: Point, context: Context) -> Point | None:
+def secant_step(point: Point, context: AutoContext) -> Point | None:
     state, g = context.state.secant, widen(point.gradient)
     context.state.curvature = "quasi-newton"
     direction = _direction(state, g)

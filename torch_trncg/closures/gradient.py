@@ -1,0 +1,12 @@
+"""A flat gradient that remembers which parameters had none."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Gradient:
+    vector: Tensor
+    # The start and stop of each parameter that the loss did not use.
+    unused: tuple[tuple[int, int], ...] = ()

@@ -1,0 +1,122 @@
+"""The name under which each field of the state is saved.
+
+The keywords are the format, and never change. The strings are today's fields, and may be renamed
+freely. A new field needs a default, so that earlier files load. Any other change needs a new
+`FORMAT_VERSION`, a migration, and a file in tests/saved/.
+"""
+
+from ..auto.stages.state import (
+    AnnealingState,
+    AutoState,
+    AveragedState,
+    FactorState,
+    GaussNewtonState,
+    RivalryState,
+    SecantState,
+)
+from ..closures.gradient import Gradient
+from ..kronecker.factors import Factor
+from ..meter import Counts
+from ..methods.state import Findings, RegionState
+from ..objectives.audit import Audit
+from .solver import State, Visit
+
+
+def _names(**fields: str) -> dict[str, str]:
+    return fields
+
+
+SAVED_NAMES: dict[type, dict[str, str]] = {
+    State: _names(
+        status="status",
+        detail="detail",
+        current="current",
+        changes="changes",
+        counts="counts",
+        audit="audit",
+        method="method",
+    ),
+    Visit: _names(x="x", value="value", slope="gradient", grad_norm="grad_norm"),
+    Gradient: _names(vector="vector", unused="unused"),
+    Counts: _names(
+        iterations="iterations",
+        closure_evals="closure_evals",
+        grad_evals="grad_evals",
+        hvps="hvps",
+        oracle_calls="oracle_calls",
+    ),
+    Audit: _names(
+        kinds="kinds",
+        differences="differences",
+        unverified="unverified",
+        returned_value="returned_value",
+        warned="warned",
+    ),
+    AutoState: _names(
+        start_norm="start_norm",
+        draws="draws",
+        region="region",
+        findings="findings",
+        curvature="curvature",
+        curvature_note="curvature_note",
+        hand_over="hand_over",
+        gauss_newton="gauss_newton",
+        secant="secant",
+        newton_region="newton_region",
+        rivalry="rivalry",
+        annealing="annealing",
+        averaged="averaged",
+    ),
+    RegionState: _names(radius="radius", sigma="sigma", cap="cap"),
+    Findings: _names(
+        grad_tol="grad_tol",
+        curvature_tol="curvature_tol",
+        min_eigenvalue="min_eigenvalue",
+        hessian_norm="hessian_norm",
+    ),
+    GaussNewtonState: _names(
+        damping="damping",
+        scale="scale",
+        step_curvature="step_curvature",
+        last_steps="last_steps",
+        dense="dense",
+        rank="rank",
+        recent_products="recent_products",
+        factors="factors",
+    ),
+    FactorState: _names(
+        key="key", factors="factors", ages="ages", moments="moments", stretched="stretched"
+    ),
+    Factor: _names(basis="basis", values="values"),
+    SecantState: _names(inverse="inverse", steps="steps", changes="changes", length="length"),
+    RivalryState: _names(
+        swapped="swapped",
+        challenging="challenging",
+        steps="steps",
+        gain="gain",
+        work="work",
+        rate_to_beat="rate_to_beat",
+        respite="respite",
+        defences="defences",
+    ),
+    AnnealingState: _names(
+        fraction="fraction",
+        first_value="first_value",
+        count="count",
+        total="total",
+        squares="squares",
+        opposition="opposition",
+        last_mean="last_mean",
+        last_step="last_step",
+    ),
+    AveragedState: _names(
+        steps="steps",
+        best_length="best_length",
+        key="key",
+        moments="moments",
+        factors="factors",
+        samples="samples",
+        sampled_at="sampled_at",
+        inverted_at="inverted_at",
+    ),
+}
