@@ -123,7 +123,7 @@ def scipy_method(
     return OptimizeResult(
         x=point.x.numpy().copy(),
         fun=report.loss,
-        jac=point.gradient.numpy().copy(),
+        jac=solver.options.sign * point.gradient.numpy(),
         success=report.converged,
         status=_SCIPY_STATUS[report.status],
         message=f"{report.status}: {report.message}",
@@ -180,7 +180,7 @@ def _first_point(solver: Solver, callables: Callables, x0: Any) -> Point:
             f"x0 must be a real vector, or a tensor; got {start.dtype}, shape {start.shape}."
         )
     solver.options.check_size(len(start))
-    objective = FunctionObjective(callables, Meter(solver.state.counts))
+    objective = FunctionObjective(callables, Meter(solver.state.counts), solver.options.sign)
     point = objective.evaluate(torch.from_numpy(start.astype(np.float64)))
     solver.enter(point)
     return point

@@ -33,10 +33,12 @@ class Meter:
     hvp_ceiling: float = math.inf
     # Ranks' clocks differ, so a distributed objective reads this one and the ranks stop together.
     shared: bool = False
+    # Whether the clock is ignored until one more product is made, so that every run can advance.
+    excused: bool = False
 
     @property
     def expired(self) -> bool:
-        return time.perf_counter() >= self.deadline
+        return not self.excused and time.perf_counter() >= self.deadline
 
     def check_time(self) -> None:
         if self.expired and not self.shared:

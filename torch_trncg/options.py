@@ -36,14 +36,16 @@ class Options:
     grow_threshold: float = 0.75
     cg_tol: float = 0.25
     failure_probability: float = 1e-4
-    oracle_budget: int = 5000
+    oracle_budget: int | None = None
     memory_limit: int = 2**30
+    maximize: bool = False
 
     def __post_init__(self) -> None:
         self._choose("method", METHOD_NAMES)
         self._choose("oracle", ORACLE_NAMES)
         self._choose("cap_cg", (True, False, "implicit"))
         self._choose("regularize", (True, False))
+        self._choose("maximize", (True, False))
         self._choose("stochastic", (None, True, False))
         for name in ("grad_tol", "curvature_tol", "initial_radius"):
             if getattr(self, name) is not None:
@@ -55,13 +57,10 @@ class Options:
         self._real(
             "grow_threshold", lambda value: 1 / self.grow < value <= 1, "above 1/grow and at most 1"
         )
-        for name, least in (
-            ("seed", 0),
-            ("max_iter", 1),
-            ("oracle_budget", 1),
-            ("memory_limit", 1),
-        ):
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        for name, least in (("seed", 0), ("max_iter", 1), ("memory_limit", 1)):
+            self._whole(name, least)
+        if self.oracle_budget is not None:
+            self._whole("oracle_budget", 1)
         if self.initial_radius is not None and self.initial_radius > self.max_radius:
             raise ValueError(
                 f"initial_radius ({self.initial_radius:g}) must not exceed "
@@ -100,6 +99,15 @@ class Options:
         return self.curvature_tol or (self.grad_tol and math.sqrt(self.grad_tol))
 
     @property
+    def orders_certificate(self) -> bool:
+        """Whether the user has asked for a proof, whatever it costs."""
+        return bool(self.given_curvature_tol or self.oracle_budget)
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.maximize else 1.0
+
+    @property
     def largest_dense_size(self) -> int:
         return math.isqrt(self.memory_limit // _BYTES_PER_HESSIAN_ENTRY)
 
@@ -123,6 +131,9 @@ class Options:
         if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
             listed = ", ".join(map(repr, choices))
             raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
+
+    def _whole(self, name: str, least: int) -> None:
+        object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
 
     def _real(self, name: str, holds: Callable[[float], bool], rule: str) -> None:
         object.__setattr__(self, name, real_number(name, getattr(self, name), holds, rule))

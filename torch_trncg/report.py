@@ -16,12 +16,15 @@ class Status(Enum):
     MAX_TIME = auto()
     MAX_HVPS = auto()
     STOPPED = auto()
+    SETTLED = auto()
 
     def __str__(self) -> str:
         return self.name
 
 
-FINAL = frozenset({Status.CONVERGED, Status.FIRST_ORDER, Status.STALLED, Status.UNBOUNDED})
+FINAL = frozenset(
+    {Status.CONVERGED, Status.FIRST_ORDER, Status.STALLED, Status.UNBOUNDED, Status.SETTLED}
+)
 
 MESSAGES = {
     Status.RUNNING: "The run has not finished. Call step or run to go on.",
@@ -41,6 +44,10 @@ MESSAGES = {
     Status.MAX_TIME: "The run reached max_time. Call run again, or raise max_time, to go on.",
     Status.MAX_HVPS: "The run reached max_hvps. Call run again, or raise max_hvps, to go on.",
     Status.STOPPED: "The callback stopped the run. Call run again to go on.",
+    Status.SETTLED: (
+        "The steps have met LBFGS's tolerance_grad or tolerance_change, which prove no minimum. "
+        "Set both to 0 to go further, or give grad_tol for a certificate."
+    ),
 }
 
 

@@ -14,7 +14,7 @@ from torch_trncg.linalg.dense import add_gram, cholesky
 from torch_trncg.linalg.eigen_oracle import Finding, Query
 from torch_trncg.linalg.krylov_path import Exit, KrylovPath
 from torch_trncg.linalg.lanczos import lanczos_oracle
-from torch_trncg.linalg.lbfgs import inverse_product
+from torch_trncg.linalg.lbfgs import History
 from torch_trncg.linalg.more_sorensen import ExactSubproblem
 from torch_trncg.linalg.preconditioned_cg import preconditioned_cg
 from torch_trncg.linalg.truncated_cg import CGSettings, iteration_cap, truncated_cg
@@ -256,5 +256,5 @@ def test_the_limited_memory_inverse_is_the_dense_bfgs_update():
     for s, y in zip(steps, steps * curvature, strict=True):
         projection = torch.eye(9) - torch.outer(s, y) / (s @ y)
         inverse = projection @ inverse @ projection.T + torch.outer(s, s) / (s @ y)
-    found = inverse_product(list(steps), list(steps * curvature), lambda u: first * u, v)
+    found = History.of(list(steps), list(steps * curvature)).inverse_product(lambda u: first * u, v)
     assert torch.allclose(found, inverse @ v, rtol=1e-10)

@@ -7,7 +7,9 @@ from ..methods.base import Outcome
 from ..methods.newton_cg import NewtonCG
 from ..methods.tolerances import visible_decrease
 from ..objectives.base import Point
+from ..report import Status
 from .policy import propose
+from .purchases import affords_products
 from .stages.state import AutoContext
 
 # The c in the decrease c·min(ε_H³, ε_g²/ε_H) that an accelerated iteration must make to count.
@@ -22,13 +24,22 @@ class Accelerated:
         context, state = self._context, self._context.state
         small_gradient = point.grad_norm <= (context.options.grad_tol or 0.0)
         owed, state.hand_over = state.hand_over and not context.data_changed, False
-        if not (small_gradient or owed) and (trial := propose(point, context)):
+        thrifty = context.terms.thrifty and not context.options.orders_certificate
+        affordable = not thrifty or affords_products(point, context)
+        if not (small_gradient or (owed and affordable)) and (trial := propose(point, context)):
             state.hand_over = not point.value - trial.value > self._required_decrease(point)
             return Outcome(trial)
         if context.streaming:
             # Certifying one batch would cost thousands of products and prove nothing.
             return Outcome(point)
-        return NewtonCG(context).iterate(point)
+        if not thrifty:
+            return NewtonCG(context).iterate(point)
+        if not affordable:
+            return Outcome(point, Status.SETTLED)
+        objective, work = point.objective, point.objective.work
+        outcome = NewtonCG(context.within_funds(point)).iterate(point)
+        state.ledger.bought += objective.work - work
+        return outcome
 
     def _required_decrease(self, point: Point) -> float:
         options = self._context.options

@@ -3,11 +3,13 @@
 In the order of "Which stage runs" in docs/how-it-works.md:
 
 1. Data that changes takes one averaged step for a classifier, and otherwise a shortened one.
-2. A loss with no Gauss-Newton model takes exact Newton steps if it is small, or quasi-Newton ones.
-3. Otherwise stage one, CG, runs while it is quick.
-4. Stage two, a dense solve, takes over once it costs less than the CG steps that it saves.
-5. If CG is slow and stage two too dear, L-BFGS runs from the Kronecker factors.
-6. Whenever progress is slow a rival gets a trial, and takes over if it gains more for its work.
+2. Plain quasi-Newton steps run until the ledger can pay for reading the graph.
+3. A loss with no Gauss-Newton model takes exact Newton steps if it is small, or goes on as before.
+4. Otherwise stage one, CG, runs while it is quick.
+5. Stage two, a dense solve, takes over once it costs less than the CG steps that it saves.
+6. If CG is slow and stage two too dear, L-BFGS runs from the Kronecker factors.
+7. Whenever progress is slow a rival gets a trial, and takes over if it gains more for its work.
+   Plain quasi-Newton steps are the rival of everything that was bought.
 """
 
 from collections.abc import Iterator
@@ -18,19 +20,19 @@ from statistics import fmean
 import torch
 
 from ..gauss_newton.model import Curvature
-from ..graph.layout import Layout
+from ..ledger import AUDIT_WORK, PRODUCT_WORK
 from ..objectives.base import Point
-from ..objectives.readable import curvature_at
+from .purchases import affords_products, buys_reading, read, reading_work
 from .rivalry import Proposal, Rivalry, Rules
 from .stages import annealing
 from .stages.averaged import averaged_step
 from .stages.dense import dense_step, dense_system, guess_rank, sketch_height
 from .stages.exact import exact_newton_step, newton_cg_step
 from .stages.factors import step_coordinates
-from .stages.kronecker_secant import secant_stage_step
+from .stages.kronecker_secant import kronecker_steps
 from .stages.krylov import MOST_ITERATIONS, krylov_step
 from .stages.precision import float32_suffices
-from .stages.secant import secant_step
+from .stages.secant import secant_steps
 from .stages.state import AutoContext, AutoState
 
 # Up to this size the whole Hessian costs less than learning it from gradients would.
@@ -49,6 +51,9 @@ _WORTH_ON_A_BATCH, _SETTLED = 2, 1e-4
 _RIVALRY = Rules(
     # Single steps gain too unevenly to be compared.
     window=10,
+    # Dear steps are judged sooner: after this many gradients, or this share of the run if more.
+    least_work=40.0,
+    share_of_run=0.4,
     # A window that lowers the loss by less than this share has little to lose by a trial.
     slow=0.03,
     # The favourite's later steps tend to be its better ones, so the rival must clearly beat it.
@@ -57,32 +62,95 @@ _RIVALRY = Rules(
     first_respite=4.0,
     most_doublings=10,
 )
+# Quasi-Newton steps come in bursts that outweigh what an iteration costs besides.
+_BURST, _LONGEST_BURST, _STEPS_A_READING = 10, 40, 4
+TOO_DEAR = "Reading the graph costs more than the run has so far, so it is left for later."
+UNREPAID = "Plain quasi-Newton steps gain more for their work here."
 OUTRUN = "The Gauss-Newton matrix misses curvature that matters here, and this model did better."
 
 
 def propose(point: Point, context: AutoContext) -> Point | None:
-    state, size = context.state, len(point.x)
-    exact = size <= context.options.largest_dense_size and (
-        size <= _FEW_PARAMETERS or point.objective.has_hessian
-    )
-    general: Proposal = exact_newton_step if exact else secant_step
-    model = curvature_at(point)
-    state.curvature_note = model if isinstance(model, str) else _note_on(model.layout)
+    state = context.state
+    if context.terms.in_debt:
+        with _unreported(state):
+            return _cheapest(point, context)
     if context.streaming:
-        return _on_changing_data(point, context, model, general)
-    if isinstance(model, str):
-        if exact:
-            return general(point, context)
-        return _compete(point, context, general, newton_cg_step)
+        return _on_changing_data(point, context)
+    if _starts_plainly(point, context):
+        affordable = state.thrift.swapped or affords_products(point, context)
+        thrift = Rivalry(state.thrift, _RIVALRY, _ordinary, _second_order, affordable)
+        return _compete(point, context, thrift)
+    if not buys_reading(point, context):
+        state.curvature_note = TOO_DEAR
+        return _ordinary(point, context)
+    trial = _compete(point, context, Rivalry(state.thrift, _RIVALRY, _second_order, _ordinary))
+    if state.thrift.swapped:
+        state.curvature_note = UNREPAID
+    if trial is None and (state.thrift.swapped or context.terms.thrifty):
+        # The other may still find a way, for less than Algorithm 4 would cost.
+        with _unreported(state):
+            return (_second_order if state.thrift.swapped else _ordinary)(point, context)
+    return trial
 
-    rival = general
-    if not exact and model.layout.has_matrices:
-        rival = partial(secant_stage_step, model=model)
+
+def _ordinary(point: Point, context: AutoContext) -> Point | None:
+    # A burst would overfit a batch, and a function with no graph has no entry cost to spread.
+    steady = (
+        point.objective.meter.counts.iterations > 0
+        and not context.data_changed
+        and not context.streaming
+    )
+    burst = context.terms.goes_on or (steady and context.state.ledger.price.nodes)
+    return secant_steps(point, context, _BURST if burst else 1)
+
+
+def _cheapest(point: Point, context: AutoContext) -> Point | None:
+    trial = secant_steps(point, context, 1)
+    return (
+        annealing.shortened(context.state.annealing, point, trial) if context.streaming else trial
+    )
+
+
+def _is_exact(point: Point, context: AutoContext) -> bool:
+    """Whether exact Newton steps are the way to use the true Hessian."""
+    size, objective = len(point.x), point.objective
+    if size > context.options.largest_dense_size:
+        return False
+    work = PRODUCT_WORK * size + AUDIT_WORK * objective.audit_due
+    calls = 2 * size * objective.uses_differences
+    affordable = work <= context.funds and calls < objective.call_ceiling
+    return objective.has_hessian or (size <= _FEW_PARAMETERS and affordable)
+
+
+def _starts_plainly(point: Point, context: AutoContext) -> bool:
+    """Whether quasi-Newton steps are the favourite, and the rest must earn its place."""
+    unreadable = bool(context.state.unreadable) and not _is_exact(point, context)
+    return unreadable or context.follows_lbfgs
+
+
+def _second_order(point: Point, context: AutoContext) -> Point | None:
+    state, exact = context.state, _is_exact(point, context)
+    if not buys_reading(point, context):
+        return None
+    known = bool(state.unreadable)
+    if isinstance(model := read(point, context), str):
+        if exact:
+            return exact_newton_step(point, context)
+        return newton_cg_step(point, context) if known else _ordinary(point, context)
+    favourite = partial(_gauss_newton_step, model=model)
+    rival: Proposal = exact_newton_step
+    if not exact:
+        if not model.layout.has_matrices:
+            return favourite(point, context)
+        count = round(_STEPS_A_READING * reading_work(model, state.ledger))
+        rival = partial(kronecker_steps, count=min(max(count, _BURST), _LONGEST_BURST), model=model)
         if _neither_stage_pays(context, model) and (trial := rival(point, context)):
             return trial
     if state.rivalry.swapped:
         state.curvature_note = OUTRUN
-    trial = _compete(point, context, partial(_gauss_newton_step, model=model), rival)
+    doubted = not (exact or state.gauss_newton.dense) and bool(_slow_products(context))
+    rivalry = Rivalry(state.rivalry, _RIVALRY, favourite, rival, doubted=doubted)
+    trial = _compete(point, context, rivalry)
     if trial is None and exact:
         # A badly scaled fit can defeat a damping that is the same for every parameter.
         with _unreported(state):
@@ -90,14 +158,19 @@ def propose(point: Point, context: AutoContext) -> Point | None:
     return trial
 
 
-def _on_changing_data(
-    point: Point, context: AutoContext, model: Curvature | str, general: Proposal
-) -> Point | None:
+def _on_changing_data(point: Point, context: AutoContext) -> Point | None:
+    """Plain quasi-Newton steps cannot follow batches, so the reading is not optional."""
+    context.state.reads = True
+    model = read(point, context)
+    if context.terms.goes_on and (isinstance(model, str) or not model.layout.has_matrices):
+        # With no layers to overfit, this is an outer loop that wants each of its problems solved.
+        return secant_steps(point, context, int(min(point.objective.call_ceiling, 1e9)) + 1)
     if not isinstance(model, str) and model.classifies:
         return averaged_step(point, context, model)
     state = context.state.annealing
     annealing.observe(state, point)
     if isinstance(model, str):
+        general = exact_newton_step if _is_exact(point, context) else _ordinary
         trial = annealing.shortened(state, point, general(point, context))
     else:
         annealing.hold_damping(state, point, context.state.gauss_newton)
@@ -115,9 +188,13 @@ def _gauss_newton_step(
     dtype = torch.float32 if narrow else point.x.dtype
     coordinates = step_coordinates(point, context, model, dtype)
     guess_rank(context, coordinates)
-    system = None
+    # Of the two counts of a gradient, the one by which a dense step looks the dearer.
+    system, gradient = None, min(costs.gradient, context.state.ledger.price.flops)
     height, budget = sketch_height(context), _dense_budget(point, context) * costs.product
-    if model.dense_cost(height, budget) < budget:
+    if not state.dense:
+        budget = min(budget, context.funds * gradient)
+    if (cost := model.dense_cost(height, budget)) < budget:
+        point.objective.work += cost / gradient
         system = dense_system(point, model, coordinates, height, narrow=narrow)
     state.dense = system is not None
     if system is not None:
@@ -134,7 +211,7 @@ def _neither_stage_pays(context: AutoContext, model: Curvature) -> bool:
     if (costs := model.costs()).product < costs.gradient:
         return False
     budget = _DEAREST * costs.product
-    return not model.dense_cost(sketch_height(context), budget) < budget
+    return not model.dense_cost(sketch_height(context), 0.0) < budget
 
 
 def _dense_budget(point: Point, context: AutoContext) -> float:
@@ -153,24 +230,12 @@ def _slow_products(context: AutoContext) -> float:
     return mean if mean >= _SLOW_PRODUCTS else 0.0
 
 
-def _note_on(layout: Layout) -> str:
-    if not layout.has_matrices or layout.loose_size <= layout.size / 10:
-        return ""
-    return (
-        f"{layout.loose_size:,} of {layout.size:,} parameters are outside the "
-        "layers that the optimizer can read, and have only a diagonal preconditioner."
-    )
-
-
-def _compete(
-    point: Point, context: AutoContext, favourite: Proposal, rival: Proposal
-) -> Point | None:
-    rivalry = Rivalry(context.state.rivalry, _RIVALRY)
-    if context.state.rivalry.challenging:
+def _compete(point: Point, context: AutoContext, rivalry: Rivalry) -> Point | None:
+    if rivalry.state.challenging:
         with _unreported(context.state):
-            if trial := rivalry.play(point, context, favourite, rival):
+            if trial := rivalry.play(point, context):
                 return trial
-    return rivalry.play(point, context, favourite, rival)
+    return rivalry.play(point, context)
 
 
 @contextmanager

@@ -21,6 +21,7 @@ class Parameters(Flattener):
         if not sum(parameter.numel() for parameter in parameters):
             raise ValueError("There is nothing to train: no parameter has requires_grad=True.")
         super().__init__(parameters)
+        self.ids = frozenset(map(id, parameters))
         self._loaded: Tensor | None = None
 
     def read(self) -> Tensor:
@@ -36,6 +37,9 @@ class Parameters(Flattener):
             parameter.data.copy_(piece)
         torch.clear_autocast_cache()
         self._loaded = x
+
+    def versions(self) -> list[int]:
+        return list(map(version_of, self.parameters))
 
     def representable(self, x: Tensor) -> Tensor:
         return self.join(self.split(x)) if self.mixed else x

@@ -61,6 +61,11 @@ class Replay:
         self._moving = [cell for cell in self._cells.values() if not _same(cell.before, cell.after)]
         self.recorded = True
 
+    @property
+    def moves(self) -> bool:
+        """Whether the closure draws random numbers, or changes a buffer."""
+        return bool(self._moving)
+
     def rewind(self) -> None:
         for cell in self._moving:
             cell.set(cell.before)

@@ -23,22 +23,33 @@ warnings.filterwarnings("ignore", r"Using `torch\.compile\(module\)` when there 
 class Scene:
     """On leaving, the parameters are those last kept. With none kept, nothing has changed."""
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, sign: float = 1.0, *, lenient: bool = False) -> None:
         self.parameters = parameters
+        # What is minimised is the user's loss times this.
+        self.sign = sign
+        # Whether to train on a gradient that has no graph to read, as LBFGS does.
+        self.lenient = lenient
+        # Whether layers are written out in operations that have second derivatives.
+        self.unfused = False
+        # Whether the closure may change the parameters itself, as a clamp does.
+        self.written = False
+        self._recurrent = False
+        # Whether some recurrent layer has a fused kernel on this device.
+        self.has_fused_cells = False
         self.start = parameters.read()
         self.replay = Replay(parameters.device)
         self.replicated: DistributedDataParallel | None = None
         self._grads = parameters.grads()
         self._kept: tuple[Tensor, Gradient] | None = None
-        self._switches = ExitStack()
+        self._switches, self._unfusing = ExitStack(), ExitStack()
         kind = parameters.device.type
         autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         self._autocast = (kind, torch.get_autocast_dtype(kind)) if autocast else None
 
     def __enter__(self) -> "Scene":
         with ExitStack() as switches:
-            # Fused attention and compiled graphs have no second derivatives.
-            switches.enter_context(sdpa_kernel(SDPBackend.MATH))
+            switches.callback(self.unfuse, False)
+            # Compiled graphs have no second derivatives.
             switches.enter_context(torch.compiler.set_stance("force_eager"))
             if self._autocast:
                 switches.enter_context(torch.autocast(*self._autocast, enabled=False))
@@ -55,6 +66,18 @@ class Scene:
                 # Ctrl-C must not leave half of the parameters at a trial point.
                 self._restore()
                 raise
+
+    def unfuse(self, wanted: bool) -> None:
+        """Fused attention and recurrent kernels are faster, but have no second derivatives."""
+        if wanted == self.unfused:
+            return
+        self.unfused = wanted
+        if not wanted:
+            self._unfusing.close()
+            return
+        self._unfusing.enter_context(sdpa_kernel(SDPBackend.MATH))
+        if self._recurrent:
+            self._unfuse_cells()
 
     def users_autocast(self) -> AbstractContextManager[object]:
         """An autocast around `step` is meant for the closure, not for the optimizer's algebra."""
@@ -76,23 +99,30 @@ class Scene:
             self.replay.roll_back()
         else:
             self.parameters.load(self._kept[0])
-            self.parameters.leave_gradient(self._kept[1])
+            self.parameters.leave_gradient(self._kept[1].times(self.sign))
             self.replay.commit()
 
     def _on_module(self, module: nn.Module, _: Any) -> None:
         self.replay.watch_module(module)
         if isinstance(module, nn.RNNBase):
-            # cuDNN's recurrent kernels have no second derivatives.
-            self._override(torch.backends.cudnn, "enabled", False)
-            # oneDNN's hide their weights' uses, and so keep them off the fast path.
-            self._override(torch.backends.mkldnn, "enabled", False)
+            on_cpu = isinstance(module, nn.LSTM) and self.parameters.dtype == torch.float32
+            self.has_fused_cells |= on_cpu or self.parameters.device.type == "cuda"
+            if self.unfused and not self._recurrent:
+                self._unfuse_cells()
+            self._recurrent = True
         elif isinstance(module, DistributedDataParallel):
             # The distributed objective does all of the communication, so that it can survive a
             # rank that fails. DDP must do none: no gradient buckets, and no broadcast of buffers.
             self.replicated = self.replicated or module
-            self._override(module, "require_backward_grad_sync", False)
-            self._override(module, "require_forward_param_sync", False)
+            _override(self._switches, module, "require_backward_grad_sync", False)
+            _override(self._switches, module, "require_forward_param_sync", False)
 
-    def _override(self, owner: object, name: str, value: object) -> None:
-        self._switches.callback(setattr, owner, name, getattr(owner, name))
-        setattr(owner, name, value)
+    def _unfuse_cells(self) -> None:
+        _override(self._unfusing, torch.backends.cudnn, "enabled", False)
+        # oneDNN's kernels hide their weights' uses, and so keep them off the fast path.
+        _override(self._unfusing, torch.backends.mkldnn, "enabled", False)
+
+
+def _override(stack: ExitStack, owner: object, name: str, value: object) -> None:
+    stack.callback(setattr, owner, name, getattr(owner, name))
+    setattr(owner, name, value)

@@ -23,11 +23,12 @@ def _layer_norm(
     if tuple(input.shape[dims[0] :]) != tuple(normalized_shape):
         # PyTorch's own error says it best.
         return torch.layer_norm(input, normalized_shape, weight, bias, eps)
-    wide = input.to(torch.promote_types(input.dtype, torch.float32))
+    wide = input if input.itemsize >= 4 else input.float()
     centred = wide - wide.mean(dims, keepdim=True)
     output = centred * (centred.var(dims, correction=0, keepdim=True) + eps).rsqrt()
     output = output if weight is None else output * weight
-    return (output if bias is None else output + bias).to(input.dtype)
+    output = output if bias is None else output + bias
+    return output if output.dtype == input.dtype else output.to(input.dtype)
 
 
 def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:

@@ -16,9 +16,11 @@ from ..auto.stages.state import (
 )
 from ..closures.gradient import Gradient
 from ..kronecker.factors import Factor
+from ..ledger import Ledger, Price
 from ..meter import Counts
 from ..methods.state import Findings, RegionState
 from ..objectives.audit import Audit
+from .pacing import Pace
 from .solver import State, Visit
 
 
@@ -35,8 +37,20 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
         counts="counts",
         audit="audit",
         method="method",
+        pace="pace",
     ),
-    Visit: _names(x="x", value="value", slope="gradient", grad_norm="grad_norm"),
+    Pace: _names(
+        credit="credit",
+        work="work",
+        met_at="met_at",
+        met_value="met_value",
+        iterations="iterations",
+        idle="idle",
+        tolerances="tolerances",
+    ),
+    Ledger: _names(price="price", stale_at="stale_at", spent="spent", bought="bought"),
+    Price: _names(flops="flops", nodes="nodes", layered="layered", plain="plain"),
+    Visit: _names(x="x", value="value", slope="gradient", grad_norm="grad_norm", fused="fused"),
     Gradient: _names(vector="vector", unused="unused"),
     Counts: _names(
         iterations="iterations",
@@ -47,7 +61,9 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
     ),
     Audit: _names(
         kinds="kinds",
+        due="due",
         differences="differences",
+        retry_at="retry_at",
         unverified="unverified",
         returned_value="returned_value",
         warned="warned",
@@ -66,6 +82,11 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
         rivalry="rivalry",
         annealing="annealing",
         averaged="averaged",
+        ledger="ledger",
+        thrift="thrift",
+        reads="reads",
+        unreadable="unreadable",
+        reread_at="reread_at",
     ),
     RegionState: _names(radius="radius", sigma="sigma", cap="cap"),
     Findings: _names(
@@ -88,7 +109,16 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
         key="key", factors="factors", ages="ages", moments="moments", stretched="stretched"
     ),
     Factor: _names(basis="basis", values="values"),
-    SecantState: _names(inverse="inverse", steps="steps", changes="changes", length="length"),
+    SecantState: _names(
+        inverse="inverse",
+        steps="steps",
+        changes="changes",
+        length="length",
+        triangle="triangle",
+        stiffness="stiffness",
+        travel="travel",
+        held="held",
+    ),
     RivalryState: _names(
         swapped="swapped",
         challenging="challenging",
@@ -98,6 +128,7 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
         rate_to_beat="rate_to_beat",
         respite="respite",
         defences="defences",
+        other_rate="other_rate",
     ),
     AnnealingState: _names(
         fraction="fraction",

@@ -1,5 +1,6 @@
 """Bind a solver to parameters and closures, one step at a time."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -8,16 +9,20 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from ..closures.capture import HOW_TO_WRITE, Closure
+from ..auto.stages.dense import NAME as DENSE
+from ..closures.capture import Closure
 from ..closures.parameters import Parameters
+from ..closures.refusals import HOW_TO_WRITE
 from ..closures.scene import Scene
 from ..gauss_newton.reader import Reader
-from ..meter import Meter
+from ..meter import LimitReached, Meter
 from ..objectives.autograd import Setting
 from ..objectives.base import Point
 from ..objectives.distributed import DistributedObjective
 from ..objectives.opening import open_objective
 from ..objectives.ranks import Ranks
+from ..report import Status
+from .pacing import Budget, Pacer
 from .running import Limits
 from .solver import Solver
 
@@ -61,9 +66,29 @@ class Session:
             objective.share_buffers()
         return self._returned
 
+    def paced_step(
+        self, solver: Solver, closure: Closure, group: ProcessGroup | None, budget: Budget
+    ) -> tuple[Any, float | None]:
+        """Also returns the share of the budget that was used, or None with nothing to do."""
+        with self.entered(solver, closure, group, budget) as (point, scene):
+            objective, share = point.objective, None
+            if not solver.done and budget.max_iter > 0:
+                point, share = _pace(solver, point, scene, budget)
+            scene.keep(point.x, point.derivative)
+            # Scripts read what the closure stored, so its last call is at the result.
+            if not point.was_last_call:
+                objective.evaluate_plainly(point.x)
+        if isinstance(objective, DistributedObjective):
+            objective.share_buffers()
+        return self._returned, share
+
     @contextmanager
     def entered(
-        self, solver: Solver, closure: Closure, group: ProcessGroup | None
+        self,
+        solver: Solver,
+        closure: Closure,
+        group: ProcessGroup | None,
+        budget: Budget | None = None,
     ) -> Iterator[tuple[Point, Scene]]:
         """The current point. On leaving, the model is as `scene.keep` last said, or untouched."""
         if not callable(closure):
@@ -72,14 +97,19 @@ class Session:
             )
         if torch.is_inference_mode_enabled():
             raise RuntimeError("A step needs gradients. Call it outside torch.inference_mode().")
-        with torch.no_grad(), Scene(self.parameters) as scene:
-            state = solver.state
-            setting = Setting(scene, Meter(state.counts), state.audit, self._reader)
+        state, sign = solver.state, solver.options.sign
+        with torch.no_grad(), Scene(self.parameters, sign, lenient=budget is not None) as scene:
+            # With the kernels of the last evaluation, the same data gives the same bits.
+            scene.unfuse(not (state.current and state.current.fused))
+            calls = budget.max_eval if budget else math.inf
+            setting = Setting(
+                scene, Meter(state.counts), state.audit, self._reader, solver.wants_price, calls
+            )
             point, local = open_objective(closure, setting, group)
             self._returned = local.returned
             objective = point.objective
             self._ranks = objective.ranks if isinstance(objective, DistributedObjective) else None
-            solver.enter(point)
+            solver.enter(point, audits=budget is None)
             yield point, scene
 
     def any_rank(self, flag: bool) -> bool:
@@ -87,3 +117,32 @@ class Session:
             return flag
         vector = torch.tensor([float(flag)], dtype=torch.float32, device=self.parameters.device)
         return bool(self._ranks.largest(vector))
+
+
+def _pace(solver: Solver, point: Point, scene: Scene, budget: Budget) -> tuple[Point, float]:
+    """Iterate for one step's budget. Returns the last point, and the share that was used."""
+    objective, ordered = point.objective, solver.options.orders_certificate
+    pacer = Pacer(budget, solver.state.pace, solver.state.method.ledger, point)
+    pacer.note(None, point)
+    while not solver.done:
+        pacer.dense = solver.state.method.curvature == DENSE
+        if pacer.ordered_to_stop or (pacer.settled and not ordered):
+            solver.stop(Status.RUNNING if solver.state.changes else Status.SETTLED)
+            break
+        if not objective.must_move and (pacer.exhausted or solver.streaming):
+            break
+        previous = point
+        try:
+            point = solver.iterate(point, pacer.terms)
+        except LimitReached:
+            pacer.note(point if objective.must_move else None, point)
+            break
+        scene.keep(point.x, point.derivative)
+        pacer.note(previous, point)
+        if point is previous:
+            break
+        objective.must_move = False
+        del previous
+    pacer.close()
+    finished = solver.done or pacer.settled or objective.must_move
+    return point, min(pacer.share_used, 1.0) if finished else 1.0

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ..auto.accelerated import Accelerated
 from ..auto.stages.exact import hessian_name
-from ..auto.stages.state import AutoContext, AutoState
+from ..auto.stages.state import AutoContext, AutoState, Terms
 from ..closures.gradient import Gradient
+from ..ledger import AUDIT_WORK
 from ..linalg.vectors import norm
 from ..meter import Counts
 from ..methods.base import Method, Outcome
@@ -29,6 +30,8 @@ from ..objectives.audit import Audit
 from ..objectives.base import Point, differs
 from ..options import Options
 from ..report import FINAL, MESSAGES, Report, Status
+from .pacing import Pace
+from .resuming import Resumption
 
 T = TypeVar("T")
 
@@ -54,6 +57,7 @@ class Visit:
     value: float
     gradient: Gradient
     grad_norm: float
+    fused: bool = False
 
 
 @dataclass
@@ -66,26 +70,33 @@ class State:
     counts: Counts = field(default_factory=Counts)
     audit: Audit = field(default_factory=Audit)
     method: AutoState = field(default_factory=AutoState)
+    pace: Pace = field(default_factory=Pace)
 
 
 class Solver:
     def __init__(self, options: Options, state: State | None = None) -> None:
         self.options, self.state = options, state or State()
+        self._resumption = Resumption()
 
     @property
     def done(self) -> bool:
         return self.state.status in FINAL
 
+    @property
+    def wants_price(self) -> bool:
+        return self.state.counts.iterations >= self.state.method.ledger.stale_at
+
     def restart(self) -> None:
         """Forget all but the counts and the warnings given, as when the parameters are others."""
         self.state = State(counts=self.state.counts, audit=Audit(warned=self.state.audit.warned))
+        self._resumption = Resumption()
 
-    def enter(self, point: Point) -> None:
+    def enter(self, point: Point, *, audits: bool = True) -> None:
         """Take up the run at a point. The loss, the parameters or both may have changed."""
         self.options.check_size(len(point.x))
         state, last = self.state, self.state.current
         same_x = last is not None and torch.equal(last.x, point.x)
-        if last and same_x and point.value == last.value and not self._streaming:
+        if last and same_x and point.value == last.value and not self.streaming:
             point.derivative = last.gradient
         if not point.is_valid:
             culprit = "gradient" if math.isfinite(point.value) else "loss"
@@ -95,10 +106,14 @@ class Solver:
             )
         changed = False
         if last is not None:
-            value = point.value if same_x else point.objective.evaluate(last.x).value
+            objective = point.objective
+            evaluate = objective.evaluate_plainly if last.fused else objective.evaluate
+            value = point.value if same_x else evaluate(last.x).value
             tolerance = _REORDERING_ULPS * point.objective.eps
             changed = value != last.value and differs(value, last.value, tolerance)
         state.changes = state.changes + 1 if changed else 0
+        if changed or not same_x:
+            self._resumption, state.pace.work, state.pace.met_at = Resumption(), 0.0, None
         if changed or not same_x or not self.done:
             state.status, state.detail = Status.RUNNING, ""
             state.method.findings = replace(state.method.findings, min_eigenvalue=None)
@@ -106,19 +121,32 @@ class Solver:
             state.status = Status.UNBOUNDED
         if state.method.start_norm is None:
             state.method.start_norm = norm(point.x)
+        ledger = state.method.ledger
+        if point.objective.price is not None:
+            ledger.price, ledger.stale_at = point.objective.price, 4 * state.counts.iterations + 16
+        # An audit that nobody would notice is made at once, so that its warning comes early.
+        cheap = audits and ledger.free(Terms().allowance) >= AUDIT_WORK
+        if cheap and point.objective.audit_due and not self.done:
+            point.objective.vet(point)
         state.current = _visit(point)
 
-    def iterate(self, point: Point) -> Point:
+    def iterate(self, point: Point, terms: Terms | None = None) -> Point:
         """One accepted iteration. If it raises, the method's state is as it was before."""
-        state, options = self.state, self.options
-        context = AutoContext(options, snapshot(state.method), state.changes > 0, self._streaming)
-        outcome = METHODS[options.method](context).iterate(point)
+        state, options, objective = self.state, self.options, point.objective
+        work, objective.trial_error = objective.work, ""
+        context = self._context(point, snapshot(state.method), terms or Terms())
+        with self._resumption.attempt(objective, options):
+            outcome = METHODS[options.method](context).iterate(point)
         moved = outcome.point is not point
         if moved and falls_without_bound(point, outcome.point, options.max_radius):
             outcome = Outcome(outcome.point, Status.UNBOUNDED)
         elif not moved and (context.data_changed or options.stochastic):
             outcome = Outcome(point, Status.RUNNING, CHANGED)
+        elif outcome.status is Status.STALLED and objective.trial_error:
+            raised = f"At points nearby the closure raised {objective.trial_error}"
+            outcome = replace(outcome, detail=f"{outcome.detail} {raised}".strip())
         self._commit(outcome, context)
+        context.state.ledger.spent += objective.work - work
         state.counts.iterations += moved
         return outcome.point
 
@@ -146,7 +174,7 @@ class Solver:
             status=state.status,
             converged=state.status is Status.CONVERGED,
             message=f"{MESSAGES[state.status]} {state.detail}".strip(),
-            loss=current.value if current else math.nan,
+            loss=options.sign * current.value if current else math.nan,
             grad_norm=current.grad_norm if current else math.nan,
             min_eigenvalue=method.findings.min_eigenvalue,
             grad_tol=options.grad_tol or method.findings.grad_tol,
@@ -157,8 +185,13 @@ class Solver:
             curvature_note=method.curvature_note,
         )
 
+    def _context(self, point: Point, method: AutoState, terms: Terms) -> AutoContext:
+        ceiling = point.objective.products + method.ledger.most_products
+        changed = self.state.changes > 0
+        return AutoContext(self.options, method, changed, self.streaming, ceiling, terms)
+
     @property
-    def _streaming(self) -> bool:
+    def streaming(self) -> bool:
         stochastic = self.options.stochastic
         return self.state.changes > 1 if stochastic is None else stochastic
 
@@ -180,7 +213,7 @@ def snapshot(state: T) -> T:
 
 
 def _visit(point: Point) -> Visit:
-    return Visit(point.x, point.value, point.derivative, point.grad_norm)
+    return Visit(point.x, point.value, point.derivative, point.grad_norm, point.fused)
 
 
 def _initial_radius(options: Options) -> float:

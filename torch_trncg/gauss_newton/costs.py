@@ -2,14 +2,11 @@
 
 import math
 
+from ..ledger import CALL, ENTRY, STREAMED
 from .jacobian_matrices import PANEL_ENTRIES, hadamard_cost
 from .jacobian_source import JacobianSource
 from .model import Costs
 
-# In flops of a large product: one tensor operation from Python, and one entry of an entrywise one.
-_CALL, _ENTRY = 2e5, 30
-# One entry of a matrix that multiplies a vector.
-_STREAMED = 8
 # The most entries that are taken to stay in cache.
 _CACHED_ENTRIES = 2**22
 # About how many CG iterations a sketched step and its corrections take.
@@ -21,20 +18,20 @@ def count_costs(source: JacobianSource, node_count: int, *, allow_kernel: bool) 
     sides = [(tap.layer, use.count) for tap in source.taps for use in tap.uses]
     flops = sum(2 * rows * layer.size for layer, rows in sides if not layer.diagonal)
     entries = sum(rows * (layer.outputs + layer.columns) for layer, rows in sides)
-    gradient = 3 * flops + 3 * _ENTRY * entries + _CALL * (node_count + 10)
+    gradient = 3 * flops + 3 * ENTRY * entries + CALL * (node_count + 10)
     product = 2 * gradient
     if source.cheap:
-        product = 3 * flops + _ENTRY * entries + 10 * _CALL * (len(source.taps) + 1)
+        product = 3 * flops + ENTRY * entries + 10 * CALL * (len(source.taps) + 1)
 
     loose, passes = (source.layout.loose_size, source.pass_count) if source.may_map else (n, 0)
     build = gradient * (passes + 1 + min(loose, count))
     held = passes * entries + 2 * count * loose
     normal = kernel = math.inf
     if source.fits(held + 2 * n * n + 2 * max(n, min(PANEL_ENTRIES, count * n))):
-        normal = build + count * n * (n + _ENTRY) + n**3 / 2
+        normal = build + count * n * (n + ENTRY) + n**3 / 2
     per_entry, formed = _kernel_entry(source, loose, passes)
     if allow_kernel and source.fits(held + 2 * count * count + count * formed):
-        kernel = build + count * (count * per_entry + _ENTRY * formed) + count**3 / 2
+        kernel = build + count * (count * per_entry + ENTRY * formed) + count**3 / 2
     return Costs(gradient, product, min(normal, kernel), normal, count)
 
 
@@ -46,15 +43,15 @@ def sketch_cost(source: JacobianSource, costs: Costs, height: int) -> float:
     # Each pass reaches only the uses under its own head.
     repeats, loose = max(passes / len(source.linear.heads), 1), source.layout.loose_size
     entries = repeats * sum(rows * (layer.outputs + layer.columns) for layer, rows in sides)
-    product = repeats * sum(6 * rows * layer.size for layer, rows in sides) + _ENTRY * entries
-    product += 2 * _STREAMED * count * loose
+    product = repeats * sum(6 * rows * layer.size for layer, rows in sides) + ENTRY * entries
+    product += 2 * STREAMED * count * loose
     if not source.fits(3 * entries + 2 * count * loose + height * (n + 2 * height)):
         return math.inf
     build = costs.gradient * (passes + 1 + min(loose, count))
     if is_worth_forming(source):
-        build, product = build + _ENTRY * count * n, 2 * _STREAMED * count * n
-    solves = _SKETCHED_ITERATIONS * (product + 2 * _STREAMED * height * n + 20 * _CALL)
-    return build + height * n * (height + _ENTRY) + height**3 / 2 + solves
+        build, product = build + ENTRY * count * n, 2 * STREAMED * count * n
+    solves = _SKETCHED_ITERATIONS * (product + 2 * STREAMED * height * n + 20 * CALL)
+    return build + height * n * (height + ENTRY) + height**3 / 2 + solves
 
 
 def is_worth_forming(source: JacobianSource) -> bool:

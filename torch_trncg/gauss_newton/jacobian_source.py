@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..graph.layout import Layout
 from ..graph.linearization import Linearization
-from ..graph.row_map import Pass, all_uses, map_rows
+from ..graph.row_map import Pass, TooMany, all_uses, map_rows
 from ..graph.taps import Tap
 from ..linalg.vectors import agree, probe_like
 from .jacobian import FactoredJacobian
@@ -17,6 +17,8 @@ from .jacobian import FactoredJacobian
 # With more passes a term than this, products are cheaper through autograd than through the taps.
 _FEW_PASSES = 2
 _MOST_PASSES = 128
+# The most passes in all that are worth making at every step, for the sake of its products.
+_CHEAP_TOTAL = 24
 _FEW_LOOSE = 4
 
 
@@ -27,6 +29,8 @@ class RowMemory:
     passes: list[Pass] | None = None
     # The most passes a term that a search has failed with.
     failed_with: int = 0
+    # How many passes a search that gave up had come to expect.
+    expected: int = 0
 
 
 @dataclass
@@ -38,6 +42,7 @@ class JacobianSource:
     memory_limit: int
     # Jᵀr, where it is already known as the gradient.
     pulled_residuals: Tensor | None = None
+    _mapped: FactoredJacobian | None = None
     _casts: dict[torch.dtype, FactoredJacobian] = field(default_factory=dict)
 
     def in_dtype(self, dtype: torch.dtype) -> FactoredJacobian:
@@ -45,10 +50,15 @@ class JacobianSource:
             self._casts[dtype] = (self.mapped or self._unfactored()).to(dtype)
         return self._casts[dtype]
 
-    @cached_property
+    @property
     def mapped(self) -> FactoredJacobian | None:
         """J through the taps. None where a layer's row feeds too many residuals."""
-        return self.cheap or self._search(_MOST_PASSES)
+        return self.mapped_within(math.inf)
+
+    def mapped_within(self, passes: float) -> FactoredJacobian | None:
+        if self._mapped is None:
+            self._mapped = self.cheap or self._search(_MOST_PASSES, passes)
+        return self._mapped
 
     @cached_property
     def cheap(self) -> FactoredJacobian | None:
@@ -59,7 +69,7 @@ class JacobianSource:
             return None
         if any(tap.layer.diagonal and tap.layer.inputs > 1 for tap in self.taps):
             return None
-        return self._search(_FEW_PASSES)
+        return self._search(_FEW_PASSES, _CHEAP_TOTAL)
 
     @property
     def may_map(self) -> bool:
@@ -70,19 +80,27 @@ class JacobianSource:
         """Before the rows have been mapped, a guess: one for each output."""
         if self.rows.passes is not None:
             return len(self.rows.passes)
-        return sum(math.prod(head.shape[1:]) for head in self.linear.heads) if self.taps else 0
+        guess = sum(math.prod(head.shape[1:]) for head in self.linear.heads)
+        return max(guess, self.rows.expected) if self.taps else 0
 
     def fits(self, entries: float) -> bool:
         return 8 * entries <= self.memory_limit
 
-    def _search(self, most_passes: int) -> FactoredJacobian | None:
+    def _search(self, most_passes: int, total: float) -> FactoredJacobian | None:
         """Rows can change owners while shapes stay, so a remembered map is checked at each use."""
         memory = self.rows
-        if memory.failed_with >= most_passes:
+        if (
+            memory.failed_with >= most_passes
+            or max(memory.expected, len(self.linear.heads)) > total
+        ):
             return None
         if memory.passes is not None and (jacobian := self._checked(memory.passes)):
             return jacobian
-        memory.passes = map_rows(self.linear, self.taps, most_passes)
+        try:
+            memory.passes = map_rows(self.linear, self.taps, most_passes, total)
+        except TooMany as many:
+            memory.passes, memory.expected = None, many.expected
+            return None
         if memory.passes is not None and (jacobian := self._checked(memory.passes)):
             return jacobian
         memory.passes, memory.failed_with = None, most_passes

@@ -68,7 +68,7 @@ class GaussNewton:
     def dense_cost(self, height: int, budget: float) -> float:
         if least_cost(self._source, self.costs(), height) < budget:
             # Mapping the rows may show the matrix to be dearer than it looked.
-            _ = self._source.mapped
+            self._source.mapped_within(budget / self.costs().gradient)
         return least_cost(self._source, self.costs(), height)
 
     def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem:

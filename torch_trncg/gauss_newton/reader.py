@@ -1,5 +1,6 @@
 """Read a Gauss-Newton model from a graph, and check each reading the first time it is made."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -71,8 +72,8 @@ class Reader:
             return NO_HEAD
         model = graph.under(head.edge.node for head in linear.heads)
         if known is None:
-            self._check(graph, linear, model, verdict)
-            _remember(self._verdicts, graph.signature, verdict)
+            if self._check(graph, linear, model, verdict):
+                _remember(self._verdicts, graph.signature, verdict)
             if not verdict.sound:
                 return WRONG_PRODUCTS
         taps, layout = find_taps(graph, self._flat, model, verdict.refused)
@@ -87,7 +88,8 @@ class Reader:
 
     def _check(
         self, graph: Graph, linear: Linearization, model: set[Node], verdict: _Verdict
-    ) -> None:
+    ) -> bool:
+        """Whether the verdict is one on the graph. A singular point says nothing of the others."""
         tolerance = min(10 * graph.coarsest_eps() ** 0.5, 0.1)
         probe = probe_like(linear.zeros())
         pulled = linear.pull(probe)
@@ -97,10 +99,12 @@ class Reader:
         except RuntimeError as error:
             if is_out_of_memory(error):
                 raise
-            echo = torch.nan
+            verdict.sound = False
+            return True
         verdict.sound = abs(echo - norm(pulled) ** 2) <= tolerance * norm(pulled) ** 2
         taps, _ = find_taps(graph, self._flat, model, ())
         verdict.refused = _wrong_taps(linear, taps, probe, pulled, tolerance)
+        return math.isfinite(echo)
 
 
 def _remember(table: dict[K, V], key: K, value: V) -> V:

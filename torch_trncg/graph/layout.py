@@ -7,6 +7,8 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from .nodes import untagged
+
 
 class Flattener:
     """Converts between one real vector and arrays shaped like the parameters."""
@@ -44,7 +46,7 @@ class Flattener:
     def _flat(self, piece: Tensor | None, size: int) -> Tensor:
         if piece is None:
             return torch.zeros(size, dtype=self.dtype, device=self.device)
-        piece = piece.detach().to_dense()
+        piece = untagged(piece).detach().to_dense()
         if piece.is_complex():
             piece = torch.view_as_real(piece.resolve_conj())
         return piece.reshape(-1).to(self.device, self.dtype)

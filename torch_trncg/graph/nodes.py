@@ -3,11 +3,11 @@
 import functools
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge, Node
 
@@ -20,6 +20,11 @@ REENTRANT_CHECKPOINT = CUSTOM + "CheckpointFunction"
 RESHAPES = frozenset(
     {"Alias", "Clone", "Permute", "ReshapeAlias", "Squeeze", "T", "ToCopy", "Transpose"}
     | {"UnsafeView", "Unsqueeze", "View"}
+)
+# Nodes whose output shares the memory of their input.
+VIEWS = (RESHAPES - {"Clone", "ToCopy"}) | frozenset(
+    {"AsStrided", "Diagonal", "Expand", "Select", "Slice", "Split", "SplitWithSizes", "Unbind"}
+    | {"Unfold", "ViewAsComplex", "ViewAsReal"}
 )
 
 
@@ -38,7 +43,13 @@ def kind(node: Node) -> str:
 
 def saved(node: Node, name: str) -> Any:
     """An argument or the result of the operation, as kept for the backward pass."""
-    return getattr(node, "_saved_" + name)
+    value = getattr(node, "_saved_" + name)
+    return untagged(value) if isinstance(value, Tensor) else value
+
+
+def untagged(tensor: Tensor) -> Tensor:
+    """Without its subclass, whose methods may need what only its own library sets."""
+    return tensor if type(tensor) in (Tensor, nn.Parameter) else tensor.as_subclass(Tensor)
 
 
 def saved_dim(node: Node, name: str = "dim") -> int:
@@ -66,6 +77,26 @@ def sequence_number(node: Node) -> int:
 def version_of(tensor: Tensor) -> int:
     """A count of the in-place changes to a tensor."""
     return tensor._version
+
+
+def set_versions(tensors: Sequence[Tensor], versions: Sequence[int]) -> None:
+    torch._C._autograd._unsafe_set_version_counter(tuple(tensors), tuple(versions))
+
+
+def next_sequence_number() -> int:
+    return torch._C._autograd._get_sequence_nr()
+
+
+def reaches(root: Tensor, tensors: Collection[int]) -> bool:
+    """Whether the root was computed from a leaf with one of these ids."""
+    pending, seen = [torch.autograd.graph.get_gradient_edge(root).node], set()
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            if id(getattr(node, "variable", None)) in tensors:
+                return True
+            pending += [parent for parent, _ in node.next_functions if parent is not None]
+    return False
 
 
 def operand(node: Node, position: int) -> Edge | None:
@@ -116,6 +147,15 @@ def is_out_of_memory(error: RuntimeError) -> bool:
     return isinstance(error, torch.OutOfMemoryError) or any(word in str(error) for word in words)
 
 
+def is_recomputed() -> bool:
+    """Whether a checkpoint may run this code again, unwatched, and expect the same operations."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("This only looks for hooks."):
+            return False
+    except RuntimeError:
+        return True
+
+
 def has_hooks(parameter: Tensor) -> bool:
     return bool(parameter._backward_hooks)
 
@@ -129,6 +169,8 @@ class Graph:
         self.operands: dict[Node, tuple[tuple[Node | None, int], ...]] = {}
         # The index of the parameter that each leaf stands for.
         self.leaves: dict[Node, int] = {}
+        # Whether a parameter that is not ours would get a gradient too.
+        self.has_foreign_leaves = False
         slots = {id(parameter): slot for slot, parameter in enumerate(parameters)}
         pending = [self.root.node]
         for node in pending:
@@ -136,8 +178,16 @@ class Graph:
                 continue
             self.operands[node] = parents = node.next_functions
             pending += [parent for parent, _ in parents if parent is not None]
-            if not parents and (slot := slots.get(id(getattr(node, "variable", None)))) is not None:
+            if parents:
+                continue
+            if (slot := slots.get(id(leaf := getattr(node, "variable", None)))) is not None:
                 self.leaves[node] = slot
+            elif isinstance(leaf, nn.Parameter):
+                self.has_foreign_leaves = True
+
+    @classmethod
+    def of(cls, loss: Tensor, parameters: Sequence[Tensor]) -> "Graph | None":
+        return cls(loss, parameters) if loss.requires_grad else None
 
     @functools.cached_property
     def signature(self) -> int:
@@ -187,6 +237,11 @@ class Graph:
                     found.add(parent)
                     pending.append(parent)
         return found
+
+    def made_before(self, number: int) -> set[Node]:
+        """The trainable nodes, other than views, that are older than this sequence number."""
+        old = [n for n in self.operands if n._sequence_nr() < number and kind(n) not in VIEWS]
+        return {node for node in old if node in self.trainable and node not in self.leaves}
 
     def coarsest_eps(self) -> float:
         """The rounding unit of the least precise tensor on the way, as under autocast."""

@@ -6,6 +6,8 @@ of them. So a head's residuals are split into passes, as few as have that proper
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -15,6 +17,8 @@ from .linearization import Linearization
 from .nodes import kind, pass_back
 from .taps import Tap
 from .uses import Use
+
+_MOST_TERMS = 8
 
 
 @dataclass(frozen=True)
@@ -57,22 +61,46 @@ def send_pass(
     return linear.send({head: seed}, [use.edge for use in uses])
 
 
-def map_rows(linear: Linearization, taps: Sequence[Tap], most_passes: int) -> list[Pass] | None:
-    """Passes that cover every residual, with at most `most_passes` for any one term."""
-    uses, passes = all_uses(taps), []
-    for head in range(len(linear.heads)):
-        for term in _terms(linear, head):
-            for groups in _partitions(term, most_passes):
-                found = []
-                for index in groups:
-                    if (mapped := _map_pass(linear, head, index, uses)) is None:
-                        break
-                    found.append(mapped)
-                else:
-                    passes += found
-                    break
-            else:
+class TooMany(Exception):
+    """The search has seen enough to expect more passes than it was allowed."""
+
+    def __init__(self, expected: int) -> None:
+        super().__init__(expected)
+        self.expected = expected
+
+
+def map_rows(
+    linear: Linearization, taps: Sequence[Tap], most_a_term: int, most: float
+) -> list[Pass] | None:
+    """Passes that cover every residual, or None if some term needs more than `most_a_term`.
+
+    The search costs three backward passes for each that it finds, so it gives up early on a graph
+    that will need more than `most` in all.
+    """
+    uses, shapes = all_uses(taps), [head.shape for head in linear.heads]
+    passes: list[Pass] = []
+
+    def mapped(head: int, term: Tensor, alike: int, others: int) -> list[Pass] | None:
+        for groups in _partitions(term, most_a_term):
+            if (first := _map_pass(linear, head, groups[0], uses)) is None:
+                continue
+            if (expected := len(passes) + alike * len(groups) + others) > most:
+                raise TooMany(expected)
+            rest = (_map_pass(linear, head, index, uses) for index in groups[1:])
+            found = [first, *takewhile(bool, rest)]
+            if len(found) == len(groups):
+                return cast(list[Pass], found)
+        return None
+
+    for head, shape in enumerate(shapes):
+        alike, later = shapes[head:].count(shape), len(shapes) - head
+        terms = _terms(linear, head)
+        for number, term in enumerate(terms):
+            same = sum(other.shape == term.shape for other in terms[number:])
+            found = mapped(head, term, alike * same, later - alike + len(terms) - number - same)
+            if found is None:
                 return None
+            passes += found
     return passes
 
 
@@ -83,7 +111,8 @@ def _terms(linear: Linearization, index: int) -> list[Tensor]:
     if kind(head.edge.node) != "Cat" or head.gradient.is_complex():
         return [positions] if positions.numel() else []
     pieces = pass_back(head.edge.node, positions)
-    if any(piece is None for piece in pieces):
+    # Many pieces are a loop's outputs, and are better split by their shape.
+    if len(pieces) > _MOST_TERMS or any(piece is None for piece in pieces):
         return [positions]
     return [piece for piece in pieces if piece is not None and piece.numel()]
 

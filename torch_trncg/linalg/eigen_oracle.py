@@ -18,6 +18,8 @@ class Query:
     memory_limit: int
     # The relative error of one product.
     precision: float
+    # Whether to stop as soon as what the iteration has seen proves the answer.
+    sharp: bool = False
 
     def proven_count(self, n: int, hessian_norm: float) -> float:
         """Krylov iterations after which a random start has found any eigenvalue below -ε.
@@ -51,6 +53,8 @@ class Answer:
     finding: Finding
     eigenvalue: float | None
     direction: Tensor | None = None
+    # With `OUT_OF_BUDGET`, the least ε for which H ⪰ -εI was proved, if there is one.
+    proved: float | None = None
 
     @classmethod
     def none_found(cls, query: Query, smallest: float, hessian_norm: float) -> "Answer":

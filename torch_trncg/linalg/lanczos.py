@@ -15,6 +15,7 @@ from .vectors import Product, dot, norm
 _SHARPENING_ITERATIONS = 10
 # The stopping rule of the paper's experiments.
 _EARLY_WINDOW, _EARLY_CHANGE = 10, 1e-5
+_BISECTIONS = 40
 
 
 @dataclass
@@ -41,6 +42,43 @@ class Tridiagonal:
 
     def norm(self) -> float:
         return max(abs(self.smallest()), abs(self.ritz_pair(-1)[0]))
+
+    def proved_epsilon(self, bar: float, least: float) -> float:
+        """About the least ε, from `least` up, at which the `_Witness` reaches this bar."""
+        low, high = least, math.inf
+        for _ in range(_BISECTIONS):
+            epsilon = 16 * low if high == math.inf else math.sqrt(low * high)
+            witness = _Witness(epsilon, bar)
+            if any(map(witness.proves, self.diagonal, self.off_diagonal)):
+                high = epsilon
+            else:
+                low = epsilon
+            if high < 1.1 * low:
+                break
+        return high
+
+
+class _Witness:
+    """Σ pⱼ(-ε)² over the Lanczos polynomials, while every Ritz value lies above -ε.
+
+    The start vector's squared weight on an eigenvalue below -ε is at most 1 over this sum. For a
+    random start it is under ξ²/n with probability ξ at most, so a sum of n/ξ² is a proof (van
+    Dorsselaer, Hochstenbach and van der Vorst, 2000). A spectrum in clusters needs few terms.
+    """
+
+    def __init__(self, epsilon: float, bar: float) -> None:
+        self._epsilon, self._bar = epsilon, bar
+        self._pivot, self._coupling, self._term, self._sum = 1.0, 0.0, 1.0, 1.0
+
+    def proves(self, alpha: float, beta: float) -> bool:
+        """Take in the next row of the tridiagonal matrix."""
+        if self._pivot > 0:
+            self._pivot = alpha + self._epsilon - self._coupling * (self._coupling / self._pivot)
+        if not self._pivot > 0:
+            return False
+        self._coupling, self._term = beta, self._term * self._pivot / beta if beta else math.inf
+        self._sum += self._term * self._term
+        return self._sum >= self._bar
 
 
 class _Lanczos:
@@ -93,7 +131,8 @@ def lanczos_oracle(product: Product, start: Tensor, query: Query, *, early: bool
     count, pivot, found, history = math.inf, 1.0, False, []
     # Keep back the products that returning a direction needs: a check, and perhaps a second pass.
     affordable = max(query.budget - 1, 1)
-    j = 0
+    bar = n / query.failure_probability**2
+    witness, j = _Witness(query.epsilon, bar), 0
     for j, _ in enumerate(lanczos.vectors(affordable), start=1):
         matrix = lanczos.matrix
         if not found:
@@ -102,6 +141,9 @@ def lanczos_oracle(product: Product, start: Tensor, query: Query, *, early: bool
             pivot = matrix.diagonal[-1] + threshold - coupling * (coupling / pivot)
             if found := pivot <= 0:
                 count = min(count, j + _SHARPENING_ITERATIONS)
+            elif query.sharp:
+                if witness.proves(matrix.diagonal[-1], matrix.off_diagonal[-1]):
+                    count = j
             elif j == query.warm_up_count(n):
                 count = query.proven_count(n, 2 * matrix.norm())
         if j >= count:
@@ -119,6 +161,10 @@ def lanczos_oracle(product: Product, start: Tensor, query: Query, *, early: bool
         return Answer(Finding.TOO_IMPRECISE, smallest)
     if early:
         return Answer(Finding.STOPPED_EARLY, smallest)
-    if found or not (j >= count or lanczos.exhausted):
+    if found:
         return Answer(Finding.OUT_OF_BUDGET, smallest)
+    if not (j >= count or lanczos.exhausted):
+        rounding = query.precision * lanczos.matrix.norm()
+        proved = lanczos.matrix.proved_epsilon(bar, query.epsilon) + rounding
+        return Answer(Finding.OUT_OF_BUDGET, smallest, proved=proved if proved < math.inf else None)
     return Answer.none_found(query, smallest, lanczos.matrix.norm())

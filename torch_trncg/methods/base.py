@@ -1,5 +1,6 @@
 """What every method is given, and what it returns."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,6 +11,10 @@ from ..options import Options
 from ..report import Status
 from .state import MethodState
 
+# What a tolerance given as a number may spend, or ten products a parameter if that is more.
+_ORDERED_PRODUCTS = 5000
+_LEAST_PRODUCTS = 4
+
 
 @dataclass(frozen=True)
 class Context:
@@ -18,6 +23,15 @@ class Context:
     # Whether the loss is another function than at the last step, and whether it keeps changing.
     data_changed: bool = False
     streaming: bool = False
+    # The objective's count of products at which this iteration should end, unless it has orders.
+    product_ceiling: float = math.inf
+
+    def products_left(self, point: Point) -> int:
+        """For the next run of CG or of the oracle."""
+        options = self.options
+        if options.orders_certificate or self.product_ceiling == math.inf:
+            return options.oracle_budget or max(_ORDERED_PRODUCTS, 10 * len(point.x))
+        return max(int(self.product_ceiling - point.objective.products), _LEAST_PRODUCTS)
 
     def generator(self, device: torch.device) -> torch.Generator:
         """A fresh stream for each use, so that one integer is the whole random state."""

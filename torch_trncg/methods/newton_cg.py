@@ -28,6 +28,9 @@ class KrylovSubproblem:
         options = context.options
         self._point, self._tolerances = point, tolerances
         self._solve = capped_cg if options.cap_cg == "implicit" else truncated_cg
+        budget: float = context.products_left(point) if tolerances.automatic else math.inf
+        if not options.orders_certificate:
+            budget //= 2  # The other half is for the oracle.
         self._settings = CGSettings(
             tolerances.regularization,
             options.cg_tol,
@@ -35,7 +38,7 @@ class KrylovSubproblem:
             regularized=options.regularize,
             hessian_norm=tolerances.hessian_norm,
             residual_floor=point.objective.product_error if tolerances.automatic else 0.0,
-            budget=options.oracle_budget if tolerances.automatic else math.inf,
+            budget=budget,
         )
         # The path and the oracle's basis can be held at once, so they share the memory limit.
         self._path = KrylovPath(options.memory_limit // 2)

@@ -49,9 +49,11 @@ class Oracle:
         query = Query(
             self.epsilon,
             options.failure_probability,
-            options.oracle_budget,
+            self._context.products_left(point),
             options.memory_limit // 2,  # The other half is for the path of CG.
             point.objective.product_error,
+            # With its tolerances given, a published method keeps the paper's count.
+            sharp=options.method == "auto" or not options.given_curvature_tol,
         )
         if self._hessian is not None:
             return exact_oracle(self._hessian(), query)

@@ -6,6 +6,8 @@ saved, under the name that driver/saved_names.py gives it.
 
 from dataclasses import dataclass, field
 
+from ..ledger import Ledger
+
 
 @dataclass
 class RegionState:
@@ -33,3 +35,4 @@ class MethodState:
     findings: Findings = field(default_factory=Findings)
     curvature: str = ""
     curvature_note: str = ""
+    ledger: Ledger = field(default_factory=Ledger)

@@ -32,14 +32,14 @@ class Tolerances:
         if options.grad_tol and (epsilon := options.given_curvature_tol):
             visible = visible_decrease(point, context, 0.0)
             return cls(options.grad_tol, epsilon, epsilon, epsilon, visible, 0.0, automatic=False)
-        eps, error, size = objective.eps, objective.product_error, reach(point, context)
+        eps, size = objective.eps, reach(point, context)
         start = random_unit(widen(point.x), context.generator(point.x.device))
         # The floor keeps a flat loss's tolerances positive and their squares above underflow.
         M = max(estimate_norm(point.product, start, _POWER_ITERATIONS), eps**5)
         grad = 10 * (eps * M * size + math.sqrt(eps * M) * math.sqrt(abs(point.value)))
         # However large ‖H‖ is, a certificate with an ε_H above this would say too little.
         loosest = eps**0.25
-        curvature = options.curvature_tol or min(50 * error * M, loosest)
+        curvature = options.curvature_tol or min(50 * objective.product_error * M, loosest)
         lenient = options.curvature_tol or max(min(10 * math.sqrt(eps) * M, loosest), curvature)
         regularization = min(curvature, 0.01 * point.grad_norm / max(size, radius)) or curvature
         visible = visible_decrease(point, context, M)

@@ -86,14 +86,18 @@ def judge(point: Point, context: Context, oracle: Oracle, tolerances: Tolerances
     if small and doubtful and slight and tolerances.lenient_curvature > oracle.epsilon:
         oracle = oracle.relaxed(tolerances.lenient_curvature)
         answer = oracle.ask()
+    epsilon = answer.proved or oracle.epsilon
     context.state.findings = Findings(
-        tolerances.grad, oracle.epsilon, answer.eigenvalue, tolerances.hessian_norm
+        tolerances.grad, epsilon, answer.eigenvalue, tolerances.hessian_norm
     )
     if answer.finding is Finding.NEGATIVE_CURVATURE:
         return Outcome(point, Status.STALLED, STILL_CURVED)
     if not small:
         return Outcome(point, Status.STALLED)
-    if answer.finding is not Finding.CERTIFIED:
+    if answer.proved and answer.proved > tolerances.lenient_curvature:
+        proof = f"It proved only that no curvature lies below {-answer.proved:.2g}."
+        return Outcome(point, Status.FIRST_ORDER, f"{UNCERTIFIED[answer.finding]} {proof}")
+    if answer.finding is not Finding.CERTIFIED and not answer.proved:
         return Outcome(point, Status.FIRST_ORDER, UNCERTIFIED[answer.finding])
     if not point.objective.may_certify:
         return Outcome(point, Status.FIRST_ORDER, UNVERIFIED)

@@ -24,7 +24,11 @@ class Audit:
 
     # The kinds of operation in the graphs checked so far. A new kind calls for a new check.
     kinds: tuple[str, ...] = ()
+    # Whether that check is still to be made. It waits until it is cheap, or products are needed.
+    due: bool = False
     differences: bool = False
+    # The iteration at which the products get another chance: the fault may have been the point's.
+    retry_at: int = 0
     unverified: bool = False
     # Whether the loss is what the closure returns, since its backward's seeds are not constant.
     returned_value: bool = False

@@ -11,18 +11,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..closures.capture import HOW_TO_WRITE, Recording, refuse_reentrant
+from ..closures.capture import Recording
 from ..closures.gradient import Gradient
 from ..closures.parameters import Parameters
+from ..closures.refusals import HOW_TO_WRITE, explain_backward_error, refuse_reentrant
 from ..closures.scene import Scene
 from ..gauss_newton.reader import Reader
 from ..graph.nodes import CUSTOM, Graph, backward, has_hooks, is_out_of_memory
+from ..graph.price import price_of
+from ..ledger import Price
 from ..linalg.vectors import is_finite
 from ..meter import Meter
 from .audit import KINKS, Audit, Verdict, check_products
 from .base import Objective, Point, differs, finite_difference_product
 from .readable import ReadablePoint
+from .trial_errors import TrialErrors
 
+# A step with no more calls than this to spare makes none to check its closure.
+_SPARE_CALLS = 4
 WARNINGS = {
     "differences": (
         "found the model's second derivatives missing or wrong, and goes on with finite "
@@ -52,6 +58,9 @@ class Setting:
     meter: Meter
     audit: Audit
     reader: Reader
+    # Whether the ledger wants the price of a gradient, and how many calls the step may make.
+    pricing: bool = False
+    most_calls: float = math.inf
 
 
 class AutogradObjective(Objective):
@@ -63,42 +72,63 @@ class AutogradObjective(Objective):
         self.returned: Any = None
         self._kinds: frozenset[str] = frozenset()
         self._hooked = any(map(has_hooks, self.parameters.parameters))
+        self.price = Price(0.0) if setting.pricing else None
+        self.call_ceiling = setting.most_calls
+        self._errors = TrialErrors()
+        self._vetted: Tensor | None = None
+
+    def evaluate(self, x: Tensor) -> Point:
+        return self._errors.guard(self, self._evaluate, x, self.scene.start)
 
     def enter(self) -> "AutogradPoint":
         """The step's first evaluation, with the checks if this kind of graph is new."""
         with self.scene.first_evaluation():
             point = self._first_point()
+        point = self._follow_writes(point)
         if self._kinds <= set(self.audit.kinds) or not math.isfinite(point.value):
             return point
         if point.is_valid:
             point = self._settle_value(point)
-            if differs(self.evaluate(point.x).value, point.value, self.eps**0.5):
+            if self.calls_left > _SPARE_CALLS and self._is_unrepeatable(point):
                 self.warn("unrepeatable")
             else:
-                self.vet(point)
+                self.audit.due = True
             self.audit.kinds = tuple(sorted({*self.audit.kinds, *self._kinds}))
         return point
 
+    @property
+    def audit_due(self) -> bool:
+        audit = self.audit
+        return audit.due or (audit.differences and self.meter.counts.iterations >= audit.retry_at)
+
     def vet(self, point: Point) -> None:
         assert isinstance(point, AutogradPoint)
-        if self.audit.differences:
+        audit = self.audit
+        if (audit.differences or point.x is self._vetted) and not self.audit_due:
             return
-        eps = max(self.eps, point.coarsest_eps())
+        # The ledger pays for an audit by its price, so that a step taken again costs the same.
+        work, eps = self.work, max(self.eps, point.coarsest_eps())
         self.meter.counts.hvps += 1
         padded = any(kind.startswith("Embedding") for kind in self._kinds)
         verdict = check_products(point, point.exact_product, eps, padded=padded)
+        self.work, self._vetted, audit.due = work, point.x, False
         suspect = self._hooked or any(kind.startswith(CUSTOM) for kind in self._kinds)
         # Among very many kinks, differences settle on a smoothed Hessian that is not the true one.
         blurred = eps > 1e-10 and bool(self._kinds & KINKS) and not suspect
-        if verdict is Verdict.WRONG and (not blurred or point.lacks_products):
-            self.use_differences()
-        self.audit.unverified = verdict is Verdict.UNKNOWN and suspect
-        if self.audit.unverified:
+        wrong = verdict is Verdict.WRONG and (not blurred or point.lacks_products)
+        if wrong or (audit.differences and verdict is Verdict.UNKNOWN and suspect):
+            self.use_differences(point)
+            return
+        audit.differences, audit.unverified = False, verdict is Verdict.UNKNOWN and suspect
+        if audit.unverified:
             self.warn("unverified")
 
-    def use_differences(self) -> None:
-        self.audit.differences = True
-        self.warn("differences")
+    def use_differences(self, point: "AutogradPoint") -> None:
+        """One singular point, such as a norm's at zero, is not yet worth a warning."""
+        if self.audit.differences or not point.is_singular:
+            self.warn("differences")
+        self.audit.differences, self.audit.unverified = True, False
+        self.audit.retry_at = 2 * self.meter.counts.iterations + 1
 
     def warn(self, topic: str) -> None:
         if topic not in self.audit.warned:
@@ -113,15 +143,20 @@ class AutogradObjective(Objective):
     def may_certify(self) -> bool:
         return not self.audit.unverified
 
+    @property
+    def projects(self) -> bool:
+        return self.scene.written
+
     def begin_pass(self, x: Tensor) -> None:
         self.parameters.load(x)
+        # Autocast would otherwise share its casts of the weights with an earlier graph.
+        torch.clear_autocast_cache()
         self.scene.replay.rewind()
         self.meter.counts.closure_evals += 1
+        self.calls += 1
 
-    def inspect(self, recording: Recording) -> Graph:
+    def inspect(self, recording: Recording, graph: Graph | None) -> Graph:
         """Refuse a first evaluation that cannot be trained on, and note what it is made of."""
-        loss = recording.loss
-        graph = Graph(loss, self.parameters.parameters) if loss.requires_grad else None
         if graph is not None:
             refuse_reentrant(graph)
         if graph is None or not graph.leaves:
@@ -130,16 +165,27 @@ class AutogradObjective(Objective):
                 f"The loss {problem}. Compute it from the parameters inside the closure, without "
                 f"detach(), item() or torch.no_grad(). {HOW_TO_WRITE}"
             )
-        if recording.edited_gradient:
+        if recording.handmade and not self.scene.lenient:
             self.warn("edited")
+        if self.price is not None:
+            self.price = self.price.plus(price_of(graph))
         self._kinds |= graph.kinds
-        self._hooked |= recording.hooked or recording.seeded
-        if loss.dtype == torch.float32:
-            self.eps = torch.finfo(loss.dtype).eps
+        self._hooked |= recording.habits.hooked or recording.habits.seeded
+        if recording.loss.dtype == torch.float32:
+            self.eps = torch.finfo(torch.float32).eps
         return graph
 
     @abstractmethod
     def _first_point(self) -> "AutogradPoint": ...
+
+    @abstractmethod
+    def _evaluate(self, x: Tensor) -> "AutogradPoint": ...
+
+    def _is_unrepeatable(self, point: "AutogradPoint") -> bool:
+        return differs(self.evaluate(point.x).value, point.value, self.eps**0.5)
+
+    def _follow_writes(self, point: "AutogradPoint") -> "AutogradPoint":
+        return point
 
     def _settle_value(self, point: "AutogradPoint") -> "AutogradPoint":
         return point
@@ -147,7 +193,8 @@ class AutogradObjective(Objective):
 
 class AutogradPoint(ReadablePoint):
     objective: AutogradObjective
-    lacks_products = False
+    # Whether the last product failed, and whether it did so by not being finite.
+    lacks_products = is_singular = False
 
     def exact_product(self, vector: Tensor) -> Tensor | None:
         """By double backward. None where that is not implemented, or not finite."""
@@ -157,14 +204,15 @@ class AutogradPoint(ReadablePoint):
             if is_out_of_memory(error) or not raised_by_autograd(error):
                 raise
             image = None
-        self.lacks_products = image is None or not is_finite(image)
+        self.is_singular = image is not None and not is_finite(image)
+        self.lacks_products = image is None or self.is_singular
         return None if self.lacks_products else image
 
     def _product(self, vector: Tensor) -> Tensor:
         if not self.objective.uses_differences:
             if (image := self.exact_product(vector)) is not None:
                 return image
-            self.objective.use_differences()
+            self.objective.use_differences(self)
         return finite_difference_product(self, vector)
 
     @abstractmethod
@@ -183,7 +231,12 @@ class Derivatives:
     def gradient(self) -> Gradient:
         if not self._loss.requires_grad:
             return Gradient(self._parameters.zeros().fill_(torch.nan))
-        return self._parameters.gradient_of(backward([self._loss], self._parameters.parameters))
+        try:
+            pieces = backward([self._loss], self._parameters.parameters)
+        except RuntimeError as error:
+            explain_backward_error(error, Graph(self._loss, ()))
+            raise
+        return self._parameters.gradient_of(pieces)
 
     def product(self, vector: Tensor) -> Tensor:
         pieces, gradients = self._parameters.split(vector), self._gradients

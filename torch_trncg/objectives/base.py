@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..closures.gradient import Gradient
-from ..linalg.vectors import is_finite, norm, widen
-from ..meter import Meter
+from ..ledger import PRODUCT_WORK, VALUE_WORK, Price
+from ..linalg.vectors import Product, is_finite, norm, widen
+from ..meter import LimitReached, Meter
+from ..report import Status
+from .journal import Journal
 
-# The work of a value, and of a Hessian product, where a value with its gradient is 1.
-_VALUE_WORK, _PRODUCT_WORK = 0.4, 2.0
 _BOTTOM = -1e100
 
 
@@ -25,12 +26,55 @@ class Objective(ABC):
     def __init__(self, meter: Meter, eps: float) -> None:
         self.meter = meter
         self.eps = eps
-        # In gradients. Unlike the meter's counts, it is the same on every rank.
-        self.work = 0.0
+        # Unlike the meter's counts, these are the same on every rank. Work is in gradients.
+        self.work, self.products, self.calls = 0.0, 0, 0
+        # Past this many calls no difference is taken, and no trial unless the run must move.
+        self.call_ceiling, self.must_move = math.inf, True
+        # Counted at the first evaluation, when the ledger asks for it.
+        self.price: Price | None = None
+        self.journal: Journal | None = None
+        # The last error that the function raised at a trial point.
+        self.trial_error = ""
 
     @abstractmethod
     def evaluate(self, x: Tensor) -> "Point":
         """The point at x, or at the nearest vector that the parameters can hold."""
+
+    def evaluate_plainly(self, x: Tensor) -> "Point":
+        """The same, at the least cost, for a point where the gradient alone is likely to matter."""
+        return self.evaluate(x)
+
+    def counted(self, matrix: str, product: Product, vector: Tensor, work: float) -> Tensor:
+        """One product with the matrix of this name at the current point."""
+        self.work += work
+        self.products += 1
+        if self.journal is None:
+            self.meter.spend_product()
+            return product(vector)
+        key = self.journal.key(matrix, vector)
+        if (image := self.journal.find(key)) is None:
+            self.meter.spend_product()
+            self.journal.keep(key, image := product(vector))
+            self.meter.excused = False
+        return image
+
+    @property
+    def calls_left(self) -> float:
+        return self.call_ceiling - self.calls
+
+    def require_calls(self, count: int) -> None:
+        if self.calls_left < count:
+            raise LimitReached(Status.MAX_ITER)
+
+    @property
+    def audit_due(self) -> bool:
+        """Whether the products must be vetted before they are used."""
+        return False
+
+    @property
+    def projects(self) -> bool:
+        """Whether the function may move a point that it is given, as a clamp does."""
+        return False
 
     def vet(self, point: "Point") -> None:  # noqa: B027 (most objectives have nothing to check)
         """Check the Hessian products here, and stop using them if they are wrong."""
@@ -55,14 +99,21 @@ class Point(ABC):
 
     # The loss with its graph, where one graph covers all of the data.
     loss: Tensor | None = None
+    # Whether the value came from fused kernels, which round in their own way.
+    fused = False
 
     def __init__(self, objective: Objective, x: Tensor, value: float) -> None:
         self.objective, self.x, self.value = objective, x, value
+        self.call = objective.calls
+
+    @property
+    def was_last_call(self) -> bool:
+        return self.call == self.objective.calls
 
     @cached_property
     def derivative(self) -> Gradient:
         """The gradient, with the parameters that it leaves out."""
-        self.objective.work += 1 - _VALUE_WORK
+        self.objective.work += 1 - VALUE_WORK
         return self._gradient()
 
     @property
@@ -75,9 +126,9 @@ class Point(ABC):
 
     def product(self, vector: Tensor) -> Tensor:
         """H·vector, in the vector's dtype, which may be wider than the point's."""
-        self.objective.meter.spend_product()
-        self.objective.work += _PRODUCT_WORK
-        return self.uncounted_product(vector)
+        if self.objective.audit_due:
+            self.objective.vet(self)
+        return self.objective.counted("H", self.uncounted_product, vector, PRODUCT_WORK)
 
     def uncounted_product(self, vector: Tensor) -> Tensor:
         if vector.dtype == self.x.dtype:
@@ -95,13 +146,16 @@ class Point(ABC):
             matrix[row] = self.product(unit)
         return (matrix + matrix.T).div_(2)
 
-    def moved_by(self, step: Tensor) -> "Point":
-        self.objective.meter.check_time()
-        self.objective.work += _VALUE_WORK
+    def moved_by(self, step: Tensor, *, plainly: bool = False) -> "Point":
+        objective = self.objective
+        objective.meter.check_time()
+        if not objective.must_move:
+            objective.require_calls(1)
+        objective.work += VALUE_WORK
         x = (self.x + step).to(self.x.dtype)
         for start, stop in self.derivative.unused:
             x[start:stop] = self.x[start:stop]
-        return self.objective.evaluate(x)
+        return objective.evaluate_plainly(x) if plainly else objective.evaluate(x)
 
     @property
     def is_bottomless(self) -> bool:
@@ -125,9 +179,10 @@ def difference_product(point: Point, vector: Tensor, relative_step: float) -> Te
     objective, length = point.objective, norm(vector)
     if not length:
         return torch.zeros_like(vector)
+    objective.require_calls(2)
     step = relative_step * (1 + norm(point.x)) / length
-    ahead = objective.evaluate(point.x + step * vector).gradient
-    behind = objective.evaluate(point.x - step * vector).gradient
+    ahead = objective.evaluate_plainly(point.x + step * vector).gradient
+    behind = objective.evaluate_plainly(point.x - step * vector).gradient
     return (ahead - behind) / (2 * step)
 
 

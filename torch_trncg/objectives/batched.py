@@ -28,7 +28,7 @@ class ChunkedObjective(AutogradObjective):
         self._watch = False
         self.total_weight = math.nan
 
-    def evaluate(self, x: Tensor) -> "ChunkedPoint":
+    def _evaluate(self, x: Tensor) -> "ChunkedPoint":
         x = self.parameters.representable(x)
         values: list[float] = []
         self.sweep(x, lambda batch, share: values.append(share * float(self.loss(batch).detach())))
@@ -59,14 +59,15 @@ class ChunkedObjective(AutogradObjective):
         return record(closure, self.scene, entry=entry, watch=watch)
 
     def _first_point(self) -> "ChunkedPoint":
+        self.scene.unfuse(True)
         self.begin_pass(self.scene.start)
         values, weights = [], []
 
         def visit(batch: Any, weight: float) -> Tensor:
             self.parameters.set_grads([None] * len(self.parameters.parameters))
             recording = self._record(batch, entry=True)
-            self.inspect(recording)
-            self._watch |= recording.needs_watching
+            self.inspect(recording, Graph.of(recording.loss, self.parameters.parameters))
+            self._watch |= recording.habits.need_watching
             values.append(weight * float(recording.loss.detach()))
             weights.append(weight)
             return recording.loss.detach()
@@ -75,7 +76,7 @@ class ChunkedObjective(AutogradObjective):
             like = visit(batch, weight)
         self.total_weight = math.fsum(weights)
         value = _total(values) / self.total_weight
-        self.returned = like.new_tensor(value)
+        self.returned = like.new_tensor(self.scene.sign * value)
         return ChunkedPoint(self, self.scene.start, value)
 
 

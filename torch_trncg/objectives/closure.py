@@ -1,46 +1,135 @@
 """The objective of an ordinary closure: one call gives one graph of the whole loss."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
-from ..closures.capture import Closure, Recording, record
+from ..closures.capture import Closure, Habits, Recording, record, record_own_gradient
 from ..closures.gradient import Gradient
+from ..closures.refusals import STALE
+from ..closures.scene import Scene
 from ..gauss_newton.model import Curvature
-from ..graph.nodes import Graph
+from ..graph.nodes import REENTRANT_CHECKPOINT, Graph, next_sequence_number, set_versions
+from ..ledger import HIDDEN, NODE, Price
 from ..linalg.vectors import norm
 from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting
+from .base import Point
+
+NO_GRAPH = "The closure makes its own gradient, so there is no graph to read."
 
 
 class ClosureObjective(AutogradObjective):
     def __init__(self, closure: Closure, setting: Setting) -> None:
         super().__init__(setting)
-        self._closure = closure
-        self._watch = True
+        self._closure, self._habits = closure, Habits()
+        # Whether a call that nobody watches gives the same loss and gradient, and whether only such
+        # a call does.
+        self._plain = self.opaque = False
+        self._stale: set[object] = set()
 
-    def evaluate(self, x: Tensor, *, entry: bool = False) -> "ClosurePoint":
-        x = x if entry else self.parameters.representable(x)
+    def evaluate_plainly(self, x: Tensor) -> Point:
+        return self._errors.guard(self, self._evaluate_plainly, x, self.scene.start)
+
+    def vet(self, point: Point) -> None:
+        if not self.opaque:
+            super().vet(point)
+
+    @property
+    def audit_due(self) -> bool:
+        return not self.opaque and super().audit_due
+
+    @property
+    def uses_differences(self) -> bool:
+        return self.opaque or super().uses_differences
+
+    @property
+    def may_certify(self) -> bool:
+        """A gradient that was changed after its backward is not the loss's."""
+        return not (self.opaque and self._habits.touches_gradient) and super().may_certify
+
+    def record(self, x: Tensor) -> Recording:
+        """One call, with the graph."""
+        self.scene.unfuse(True)
         self.begin_pass(x)
-        recording = record(self._closure, self.scene, entry=entry, watch=self._watch)
-        return ClosurePoint(self, x, recording)
+        return record(self._closure, self.scene, entry=False, watch=self._habits.need_watching)
+
+    def _evaluate(self, x: Tensor) -> "ClosurePoint":
+        if self.opaque:
+            return self._evaluate_plainly(x)
+        x = self.parameters.representable(x)
+        return self._follow_writes(ClosurePoint(self, x, self.record(x)))
+
+    def _evaluate_plainly(self, x: Tensor) -> "ClosurePoint":
+        scene, habits = self.scene, self._habits
+        # Fused kernels have no second derivatives, and draw their random numbers differently.
+        unfused = not self.opaque and (habits.differentiates or scene.replay.moves)
+        watched = scene.written or not self._plain or (unfused and habits.meets_fused_layer)
+        if watched and not self.opaque:
+            return self._evaluate(x)
+        x = self.parameters.representable(x)
+        scene.unfuse(unfused)
+        self.begin_pass(x)
+        if self.opaque or habits.calls_backward:
+            return ClosurePoint(self, x, record_own_gradient(self._closure, scene))
+        return ClosurePoint(self, x, record(self._closure, scene, entry=False, watch=False))
 
     def _first_point(self) -> "ClosurePoint":
-        point = self.evaluate(self.scene.start, entry=True)
-        recording = point.recording
-        point.graph = self.inspect(recording)
-        self._watch = recording.needs_watching
-        returned = recording.loss if recording.returned is None else recording.returned
+        self.begin_pass(self.scene.start)
+        number = next_sequence_number()
+        recording = record(self._closure, self.scene, entry=True)
+        self._habits = habits = recording.habits
+        returned = recording.returned
+        if returned is None:
+            returned = self.scene.sign * recording.loss
         self.returned = returned.detach() if isinstance(returned, Tensor) else returned
+        graph = Graph.of(recording.loss, self.parameters.parameters)
+        if self.scene.lenient and (opaque := _without_graph(recording, graph)):
+            self.opaque, self.price = True, self.price and Price(HIDDEN)
+            return ClosurePoint(self, self.scene.start, opaque)
+        point = ClosurePoint(self, self.scene.start, recording)
+        point.graph = graph = self.inspect(recording, graph)
+        self._stale = set(graph.made_before(number))
+        self._plain = not (
+            (habits.calls_backward and recording.returned_value != point.value)
+            or (habits.calls_backward and graph.has_foreign_leaves)
+            or habits.seeded
+            or habits.touches_gradient
+        )
+        if self.price and self.scene.has_fused_cells:
+            if point.fused:
+                self.price = None
+            elif self._plain and not habits.differentiates:
+                # A fused kernel saves about the calls, and keeps the arithmetic.
+                self.price.plain = max(1 - NODE * self.price.nodes / self.price.flops, 0.2)
         return point
+
+    def _follow_writes(self, point: AutogradPoint) -> "ClosurePoint":
+        """A closure that clamps after its backward leaves a point that has yet to be evaluated."""
+        assert isinstance(point, ClosurePoint)
+        if self._stale:
+            stale, self._stale = self._stale, set()
+            # Other threads number their nodes on their own, so only a second graph can tell.
+            if not stale.isdisjoint(self._evaluate(point.x).graph.operands):
+                raise RuntimeError(STALE)
+        if self.scene.written and not self.opaque:
+            left = self.parameters.read()
+            if not torch.equal(left, point.x):
+                return ClosurePoint(self, left, self.record(left))
+        return point
+
+    def _is_unrepeatable(self, point: AutogradPoint) -> bool:
+        return not point.fused and super()._is_unrepeatable(point)
 
     def _settle_value(self, point: AutogradPoint) -> AutogradPoint:
         """Σ root·seed is the loss only if the seeds are constant. Its slope shows whether."""
         assert isinstance(point, ClosurePoint)
-        if not point.recording.seeded or not point.grad_norm:
+        if not self._habits.seeded or not point.grad_norm:
             return point
         length = self.eps ** (1 / 3) * (1 + norm(point.x))
         step = point.gradient * (length / point.grad_norm)
-        ahead, behind = (self.evaluate(point.x + s).recording for s in (step, -step))
+        ahead, behind = (self.record(point.x + s) for s in (step, -step))
         expected = 2 * length * point.grad_norm
         by_roots = abs(float(ahead.loss.detach() - behind.loss.detach()) - expected)
         if ahead.returned_value is not None and behind.returned_value is not None:
@@ -54,34 +143,82 @@ class ClosureObjective(AutogradObjective):
         return ClosurePoint(self, point.x, point.recording)
 
 
+def _without_graph(recording: Recording, graph: Graph | None) -> Recording | None:
+    """The closure's own loss and gradient, if its graph does not tell the whole of them."""
+    value, made, true = recording.returned_value, recording.handmade, recording.gradient
+    if value is None or not (gradient := made or true):
+        return None
+    if made and true:
+        # Clipping keeps each sign, and a search that judges its steps has no need of it.
+        clipped = torch.equal(made.vector.sign(), true.vector.sign())
+        if clipped and value == float(recording.loss.detach()):
+            return None
+    elif true and not (graph and REENTRANT_CHECKPOINT in graph.kinds):
+        return None
+    return replace(recording, loss=recording.loss.new_tensor(value), gradient=gradient)
+
+
 class ClosurePoint(AutogradPoint):
+    """One that was evaluated plainly calls the closure again if it is asked for curvature."""
+
+    objective: ClosureObjective
     loss: Tensor
 
     def __init__(self, objective: ClosureObjective, x: Tensor, recording: Recording) -> None:
-        value = recording.returned_value if objective.audit.returned_value else None
-        super().__init__(objective, x, float(recording.loss.detach()) if value is None else value)
-        self.recording, self.loss = recording, recording.loss
-        self._derivatives = Derivatives(self.loss, objective.parameters)
-        self._restore = partial(objective.parameters.load, x)
+        if recording.seen is not None and not torch.equal(recording.seen[0], x):
+            x = recording.seen[0]
+        super().__init__(objective, x, torch.nan)
+        self._adopt(recording)
 
     @cached_property
     def graph(self) -> Graph:
         return Graph(self.loss, self.objective.parameters.parameters)
 
     def curvature(self) -> Curvature | str:
+        if self.objective.opaque:
+            return NO_GRAPH
+        self._open()
         model = self.objective.reader.read(self.graph, self._restore)
         if not isinstance(model, str):
             model.learn_gradient(self.gradient)
         return model
 
     def coarsest_eps(self) -> float:
+        self._open()
         return self.graph.coarsest_eps()
 
     def _gradient(self) -> Gradient:
         self.objective.meter.counts.grad_evals += 1
+        if self.recording.gradient:
+            return self.recording.gradient
         self._restore()
-        return self.recording.gradient or self._derivatives.gradient()
+        return self._derivatives.gradient()
 
     def _double_backward(self, vector: Tensor) -> Tensor:
+        self._open()
         self._restore()
         return self._derivatives.product(vector)
+
+    def _open(self) -> None:
+        if self.fused or not self.loss.requires_grad:
+            vars(self).pop("graph", None)
+            self._adopt(self.objective.record(self.x))
+
+    def _adopt(self, recording: Recording) -> None:
+        objective = self.objective
+        value = recording.returned_value if objective.audit.returned_value else None
+        self.value = float(recording.loss.detach()) if value is None else value
+        self.recording, self.loss = recording, recording.loss
+        self.fused, self.call = not objective.scene.unfused, objective.calls
+        self._derivatives = Derivatives(self.loss, objective.parameters)
+        # Not a method, so that a model which holds it does not tie the point into a cycle.
+        self._restore = partial(_restore, objective.scene, self.x, self.fused, recording.seen)
+
+
+def _restore(scene: Scene, x: Tensor, fused: bool, seen: tuple[Tensor, list[int]] | None) -> None:
+    """Put back all that a graph was made with: a checkpoint runs its forward pass again."""
+    scene.parameters.load(x)
+    scene.unfuse(not fused)
+    if seen is not None:
+        # Each later call's clamp counts as a change, though the values are the same again.
+        set_versions(scene.parameters.parameters, seen[1])

@@ -1,6 +1,7 @@
 """The mean of the ranks' objectives. All ranks see the same numbers, so make the same choices."""
 
 import gc
+import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import astuple, fields
@@ -14,6 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from ..closures.gradient import Gradient
 from ..gauss_newton.model import Costs, Curvature, Trial
 from ..kronecker.coordinates import Coordinates
+from ..ledger import Price
 from ..linalg.vectors import widen
 from .autograd import AutogradObjective
 from .base import Objective, Point
@@ -27,7 +29,9 @@ class DistributedObjective(Objective):
         super().__init__(local.meter, local.eps)
         self.local, self.ranks = local, Ranks(group, local.parameters.device, local.meter)
         self.meter.shared = True
-        self._differences, self._unverified = False, False
+        self._differences = self._unverified = self._due = False
+        # A ceiling that one rank met alone would leave the others waiting.
+        self.call_ceiling, local.call_ceiling, self.calls = local.call_ceiling, math.inf, 1
 
     def enter(self, first: Point | BaseException) -> "DistributedPoint":
         """Join the ranks' first evaluations, any of which may have raised."""
@@ -44,10 +48,14 @@ class DistributedObjective(Objective):
                 "The ranks' parameters differ. Give every rank the same model: seed them alike, "
                 "broadcast the parameters from rank 0, or use DistributedDataParallel."
             )
+        if (price := self.local.price) is not None:
+            flops, nodes, layered = self.ranks.mean_of(price.flops, price.nodes, price.layered)
+            self.price = Price(flops, nodes, layered > 0)
         return DistributedPoint(self, point, self._share_audit(point.value))
 
     def evaluate(self, x: Tensor) -> "DistributedPoint":
         points = []
+        self.calls += 1
 
         def value() -> Tensor:
             points.append(self.local.evaluate(x))
@@ -60,6 +68,7 @@ class DistributedObjective(Objective):
     def vet(self, point: Point) -> None:
         assert isinstance(point, DistributedPoint)
         self.ranks.together(lambda: self.local.vet(point.local))
+        self.calls += 1
         self._share_audit(0.0)
 
     def share_buffers(self) -> None:
@@ -71,6 +80,10 @@ class DistributedObjective(Objective):
                 distributed.broadcast(buffer.data, first, group=self.ranks.group)
 
     @property
+    def audit_due(self) -> bool:
+        return self._due
+
+    @property
     def uses_differences(self) -> bool:
         return self._differences
 
@@ -79,11 +92,11 @@ class DistributedObjective(Objective):
         return not self._unverified
 
     def _share_audit(self, value: float) -> float:
-        audit = self.local.audit
-        value, differences, unverified = self.ranks.mean_of(
-            value, audit.differences, audit.unverified
+        local = self.local
+        value, *flags = self.ranks.mean_of(
+            value, local.uses_differences, not local.may_certify, local.audit_due
         )
-        self._differences, self._unverified = differences > 0, unverified > 0
+        self._differences, self._unverified, self._due = (flag > 0 for flag in flags)
         return value
 
 

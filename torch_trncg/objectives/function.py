@@ -43,9 +43,9 @@ class Callables:
 class FunctionObjective(Objective):
     """A derivative that is not given comes from central differences of the one before it."""
 
-    def __init__(self, callables: Callables, meter: Meter) -> None:
+    def __init__(self, callables: Callables, meter: Meter, sign: float = 1.0) -> None:
         super().__init__(meter, _EPS)
-        self.callables = callables
+        self.callables, self.sign = callables, sign
         self.has_hessian = callables.hess is not None
         self.hessian_evals = 0
 
@@ -78,7 +78,7 @@ class FunctionPoint(Point):
     def __init__(
         self, objective: FunctionObjective, x: Tensor, value: float, gradient: Tensor | None
     ) -> None:
-        super().__init__(objective, x, value)
+        super().__init__(objective, x, objective.sign * value)
         self._given, self._callables = gradient, objective.callables
 
     def hessian(self) -> Tensor:
@@ -87,22 +87,25 @@ class FunctionPoint(Point):
         matrix = self._matrix
         if not isinstance(matrix, np.ndarray):
             matrix = matrix.toarray() if issparse(matrix) else matrix @ np.eye(len(self.x))
-        return _finite("hess", torch.from_numpy((matrix + matrix.T) / 2))
+        return _finite("hess", torch.from_numpy((matrix + matrix.T) * (self.objective.sign / 2)))
 
     def _gradient(self) -> Gradient:
         self.objective.meter.counts.grad_evals += 1
         if self._given is not None:
-            return Gradient(self._given)
-        if self._callables.jac is None:
-            return Gradient(self._difference_gradient())
-        return Gradient(_vector("jac", self._call(self._callables.jac), self.x))
+            vector = self._given
+        elif self._callables.jac is None:
+            vector = self._difference_gradient()
+        else:
+            vector = _vector("jac", self._call(self._callables.jac), self.x)
+        return Gradient(vector).times(self.objective.sign)
 
     def _product(self, vector: Tensor) -> Tensor:
         if self._callables.hessp is not None:
             image = self._call(self._callables.hessp, vector.numpy().copy())
-            return _finite("hessp", _vector("hessp", image, self.x))
+            return self.objective.sign * _finite("hessp", _vector("hessp", image, self.x))
         if self._callables.hess is not None:
-            return _finite("hess", _vector("hess", self._matrix @ vector.numpy(), self.x))
+            image = _vector("hess", self._matrix @ vector.numpy(), self.x)
+            return self.objective.sign * _finite("hess", image)
         return finite_difference_product(self, vector)
 
     @cached_property

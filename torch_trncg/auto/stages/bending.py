@@ -83,6 +83,8 @@ def _corrected(
     """Add corrections while each gains enough to be worth an evaluation."""
     bent, mixer, failures = aim.step, Anderson(_MEMORY), 0
     for count in range(1, MOST_CORRECTIONS + 1):
+        if point.objective.calls_left < 1:
+            break
         bent = mixer.next(widen(bent), widen(bend)).to(bend.dtype)
         if not norm(step := system.coordinates.expand(bent)) <= longest:
             break

@@ -11,6 +11,7 @@ from .bending import AIMED_SHARPNESS, GOOD, MOST_CORRECTIONS, POOR, Aim, Landing
 from .state import AutoContext
 from .trials import MOST_TRIALS, acceptable, longest_step
 
+NAME = "gauss-newton (dense)"
 # A sketch of J has this many rows for each eigenvalue of G above λ, and never few.
 _ROWS_PER_RANK, _LEAST_ROWS = 6, 192
 # Kronecker factors put up to about this many times too many eigenvalues above λ.
@@ -38,14 +39,13 @@ def dense_system(
         # A rotation alone would gain nothing here, and would mix up the weight decay's diagonal.
         coordinates = Coordinates.plain(model.layout, coordinates.diagonal, coordinates.scale)
     dtype = torch.float32 if narrow else wide_dtype(point.x.device)
-    point.objective.work += model.dense_cost(height, torch.inf) / model.costs().gradient
     return model.dense(point.gradient, coordinates.to(dtype), height)
 
 
 def dense_step(
     point: Point, context: AutoContext, system: DenseSystem, fraction: float
 ) -> Point | None:
-    context.state.curvature = "gauss-newton (dense)"
+    context.state.curvature = NAME
     state, coordinates = context.state.gauss_newton, system.coordinates
     g, longest = coordinates.reduce(point.gradient), longest_step(point, context)
     state.scale = system.scale

@@ -41,4 +41,4 @@ def exact_newton_step(point: Point, context: AutoContext) -> Point | None:
 
 def newton_cg_step(point: Point, context: AutoContext) -> Point | None:
     context.state.curvature = hessian_name(point)
-    return NewtonCG(context).advance(point)
+    return NewtonCG(context.within_funds(point)).advance(point)

@@ -9,49 +9,36 @@ import math
 from torch import Tensor
 
 from ...gauss_newton.model import Curvature
-from ...kronecker.coordinates import Coordinates
-from ...linalg.lbfgs import inverse_product, is_curved
-from ...linalg.vectors import dot, widen
+from ...ledger import CALL
+from ...linalg.vectors import dot
 from ...objectives.base import Point
 from .factors import rotated_coordinates
-from .line_search import line_search
+from .secant import descend
 from .state import AutoContext, SecantState
 
-# The factors are refreshed once a step, after this many iterations.
-_ITERATIONS, _HISTORY = 10, 10
-# They are trusted down to this share of the curvature along the last steps, or of G's mean.
+# The factors are trusted down to this share of the curvature along the last steps, or of G's mean.
 _SHIFT, _FIRST_SHIFT = 0.3, 0.1
 
 
-def secant_stage_step(point: Point, context: AutoContext, *, model: Curvature) -> Point | None:
+def kronecker_steps(
+    point: Point, context: AutoContext, count: int, *, model: Curvature
+) -> Point | None:
     context.state.curvature = "quasi-newton (kronecker)"
     coordinates = rotated_coordinates(point, context, model, point.x.dtype)
     if not 0 < coordinates.scale < math.inf:
         return None
-    state, current = context.state.secant, point
-    kept = max(min(_HISTORY, context.options.memory_limit // (8 * widen(point.x).nbytes)), 1)
-    for _ in range(_ITERATIONS):
-        g = widen(current.gradient)
-        if (found := line_search(current, _direction(state, coordinates, g), context)) is None:
-            state.steps, state.changes = (), ()
-            break
-        step, change = widen(found[0].x) - widen(current.x), widen(found[0].gradient) - g
-        if is_curved(step, change):
-            state.steps = (*state.steps, step)[-kept:]
-            state.changes = (*state.changes, change)[-kept:]
-        current = found[0]
-    return None if current is point else current
 
+    def first(state: SecantState, vector: Tensor) -> Tensor:
+        if not (state.steps and state.travel):
+            return coordinates.solve(vector, _FIRST_SHIFT * coordinates.scale)
+        shift = _SHIFT * state.stiffness / state.travel
+        s, y = state.steps[-1][-1], state.changes[-1][-1]
+        rotated = coordinates.reduce(y)
+        size = dot(s, y) / dot(rotated, rotated / (coordinates.diagonal + shift))
+        return size * coordinates.solve(vector, shift)
 
-def _direction(state: SecantState, coordinates: Coordinates, g: Tensor) -> Tensor:
-    shift, size = _FIRST_SHIFT * coordinates.scale, 1.0
-    if state.steps:
-        curvatures = list(map(dot, state.steps, state.changes))
-        shift = _SHIFT * sum(curvatures) / sum(map(dot, state.steps, state.steps))
-        y = coordinates.reduce(state.changes[-1])
-        size = curvatures[-1] / dot(y, y / (coordinates.diagonal + shift))
-
-    def first(vector: Tensor) -> Tensor:
-        return size * widen(coordinates.solve(vector, shift))
-
-    return -inverse_product(state.steps, state.changes, first, g)
+    layers = model.layout.layers
+    widths = [factor.basis.shape[-1] for factor in coordinates.factors]
+    sides = zip(layers, widths[::2], widths[1::2], strict=True)
+    flops = sum(30 * CALL + 6 * layer.size * (left + right) for layer, left, right in sides)
+    return descend(point, context, count, first, flops)

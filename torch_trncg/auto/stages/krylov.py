@@ -31,10 +31,11 @@ def krylov_step(
     state, objective, costs = context.state.gauss_newton, point.objective, model.costs()
     g = coordinates.reduce(point.gradient)
 
-    def product(z: Tensor) -> Tensor:
-        objective.meter.spend_product()
-        objective.work += costs.product / costs.gradient
+    def uncounted(z: Tensor) -> Tensor:
         return coordinates.reduce(model.product(coordinates.expand(z)))
+
+    def product(z: Tensor) -> Tensor:
+        return objective.counted("G", uncounted, z, costs.product / costs.gradient)
 
     if state.damping is None:
         unit = g / norm(g)

@@ -1,47 +1,102 @@
-"""A search along a quasi-Newton direction, whose whole length is the first guess."""
+"""A search for the strong Wolfe conditions (Nocedal and Wright, Algorithms 3.5 and 3.6).
+
+The constants are the usual ones, so that a run starts along the path that LBFGS would take.
+"""
 
 import math
+from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...linalg.vectors import dot, norm, widen
-from ...methods.region import ratio
+from ...linalg.vectors import dot, norm
 from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
 from .state import AutoContext
-from .trials import MOST_TRIALS, acceptable, longest_step
+from .trials import MOST_TRIALS
 
-# Wolfe's curvature condition: look further while the slope is still this steep.
-_STEEP, _EXTEND = 0.9, 4.0
+_ENOUGH, _FLAT = 1e-4, 0.9
+# A trial goes at most this many times as far as the last, and keeps this far inside a bracket.
+_LEAP, _MARGIN = 10, 0.1
+
+
+@dataclass(frozen=True)
+class _Sample:
+    scale: float
+    value: float
+    slope: float
 
 
 def line_search(
-    point: Point, direction: Tensor, context: AutoContext
+    point: Point, direction: Tensor, gradient: Tensor, context: AutoContext, room: float
 ) -> tuple[Point, float] | None:
-    """The point found, and its multiple of the direction."""
-    slope = dot(widen(point.gradient), direction)
+    """The point found, no further off than `room`, and its multiple of the direction."""
+    objective, slope = point.objective, dot(gradient, direction)
     visible = visible_decrease(point, context, context.state.findings.hessian_norm)
-    longest = longest_step(point, context) / norm(direction)
-    scale, best = min(1.0, longest), None
+    longest = room / (norm(direction) or 1.0)
+    scale, best, crowded = min(1.0, longest), None, False
+    # The lowest sample so far, and one beyond the minimum from there.
+    low, far = _Sample(0.0, point.value, slope), None
     for _ in range(MOST_TRIALS):
-        predicted = -slope * min(scale, 1.0) * (1 - min(scale, 1.0) / 2)
-        if not predicted > visible:
+        if not -slope * abs(scale - low.scale) / 2 > visible or (best and objective.calls_left < 1):
             break
-        trial = point.moved_by(scale * direction)
-        if acceptable(point, trial, ratio(point, trial, predicted), context):
-            if best and trial.value >= best[0].value:
-                break
-            best = trial, scale
-            steep = dot(widen(trial.gradient), direction) < _STEEP * slope
-            if not steep or scale * _EXTEND > longest:
-                break
-            scale *= _EXTEND
-        elif best:
-            break
+        trial, path = point.moved_by(scale * direction, plainly=True), direction
+        if objective.projects:
+            path = (trial.x - point.x).to(direction) / scale
+        end = dot(trial.gradient.to(path), path) if abs(trial.value) < math.inf else math.nan
+        previous, sample = low, _Sample(scale, trial.value, end)
+        enough = point.value + _ENOUGH * scale * slope
+        if not (trial.value <= enough and trial.value < low.value and trial.is_valid):
+            far = sample
         else:
-            least = least_of_parabola(slope, scale, trial.value - point.value)
-            longest, scale = scale / 2, min(max(least, scale / 10), scale / 2)
+            best, low = (trial, scale), sample
+            # Where the closure bends the path, the slope says little about what lies back there.
+            if not abs(end) > -_FLAT * slope or (objective.projects and (far or end > 0)):
+                break
+            if end * (scale - previous.scale) > 0:
+                far = previous
+        if far is not None:
+            scale, crowded = _between(low, far, careful=crowded)
+        elif scale < longest:
+            scale = min(_beyond(previous, low), longest)
+        else:
+            break
     return best
+
+
+def _beyond(near: _Sample, far: _Sample) -> float:
+    least, most = far.scale + 0.01 * (far.scale - near.scale), _LEAP * far.scale
+    guess = _least_of_cubic(near, far)
+    if math.isnan(guess):
+        # A straight line has no cubic at all, and is followed as fast as allowed.
+        return most if near.slope == far.slope else (least + most) / 2
+    return min(max(guess, least), most) if guess > near.scale else most
+
+
+def _between(low: _Sample, far: _Sample, *, careful: bool) -> tuple[float, bool]:
+    """The next trial, and whether it crowds an end of the bracket, which is allowed once."""
+    left, right = sorted((low, far), key=lambda sample: sample.scale)
+    if not math.isfinite(far.slope):
+        return low.scale + _MARGIN * (far.scale - low.scale), False
+    guess, margin = _least_of_cubic(left, right), _MARGIN * (right.scale - left.scale)
+    if math.isnan(guess):
+        return (left.scale + right.scale) / 2, False
+    safe = min(max(guess, left.scale + margin), right.scale - margin)
+    # Beside a wall, the cubic can point so close to an end that nothing would show.
+    if careful or not left.scale + margin * 1e-3 < guess < right.scale:
+        return safe, False
+    return guess, guess != safe
+
+
+def _least_of_cubic(left: _Sample, right: _Sample) -> float:
+    """Where the cubic with these values and slopes is least, or NaN."""
+    width = right.scale - left.scale
+    bend = left.slope + right.slope - 3 * (right.value - left.value) / (width or math.nan)
+    square = bend * bend - left.slope * right.slope
+    if not 0 <= square < math.inf:
+        return math.nan
+    root = math.sqrt(square)
+    spread = right.slope - left.slope + 2 * root
+    return right.scale - width * (right.slope + root - bend) / (spread or math.nan)
 
 
 def least_of_parabola(slope: float, length: float, change: float) -> float:

@@ -1,12 +1,15 @@
 """What `auto` carries from one iteration to the next, by the rules of methods/state.py."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
 from ...kronecker.factors import Factor
+from ...ledger import AUDIT_WORK, PRODUCT_WORK
 from ...methods.base import Context
 from ...methods.state import MethodState, RegionState
+from ...objectives.base import Point
 
 
 @dataclass
@@ -46,6 +49,13 @@ class SecantState:
     changes: tuple[Tensor, ...] = ()
     # The length of the last step, for a step with no curvature to go by.
     length: float | None = None
+    # The rest of the `History`. Without it, the steps and changes are single vectors.
+    triangle: Tensor | None = None
+    # Fading sums of sᵀy and sᵀs over the last steps.
+    stiffness: float = 0.0
+    travel: float = 0.0
+    # For each parameter that the closure's clamp has just held back, the sign of its attempt.
+    held: Tensor | None = None
 
 
 @dataclass
@@ -61,6 +71,8 @@ class RivalryState:
     # The work left until the next challenge; during one, the most that it may do.
     respite: float = 0.0
     defences: int = 0
+    # The gain for its work of the one that is not in use, when last seen.
+    other_rate: float = 0.0
 
 
 @dataclass
@@ -101,8 +113,52 @@ class AutoState(MethodState):
     rivalry: RivalryState = field(default_factory=RivalryState)
     annealing: AnnealingState = field(default_factory=AnnealingState)
     averaged: AveragedState = field(default_factory=AveragedState)
+    # Of what has been bought, against plain quasi-Newton steps.
+    thrift: RivalryState = field(default_factory=RivalryState)
+    # Whether the reading of the graph has been paid for.
+    reads: bool = False
+    # If it gave no model: why, and the total work at which to look again.
+    unreadable: str = ""
+    reread_at: float = 0.0
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What the caller allows one iteration. The defaults are those of `TRNCG`."""
+
+    # In flops, about a tenth of a second: small problems need not wait for anything.
+    allowance: float = 6e9
+    # Whether Algorithm 4 too must be bought. A run that cannot afford it ends `SETTLED`.
+    thrifty: bool = False
+    # Whether earlier iterations have overspent, so that only the cheapest will do.
+    in_debt: bool = False
+    # How many pairs the user has allowed L-BFGS to keep.
+    history: int = 0
+    # In flops, about a millisecond: what each quasi-Newton step may spend on its algebra.
+    algebra: float = 4e7
+    # Whether to go on from one quasi-Newton step to the next. With none, a few make an iteration.
+    goes_on: Callable[[Point, Point], bool] | None = None
 
 
 @dataclass(frozen=True)
 class AutoContext(Context):
     state: AutoState
+    terms: Terms = field(default_factory=Terms)
+
+    @property
+    def funds(self) -> float:
+        return self.state.ledger.funds(self.terms.allowance)
+
+    @property
+    def follows_lbfgs(self) -> bool:
+        """Whether to keep to LBFGS's own path, and so to end in its basin.
+
+        Atoms, poses and mixtures have many minima of unequal depth, and no faster method is known.
+        """
+        return self.terms.thrifty and not self.state.ledger.price.layered
+
+    def within_funds(self, point: Point) -> "AutoContext":
+        """With the products that half of the funds pay for. Later steps need the rest."""
+        left = self.funds / 2 - AUDIT_WORK * point.objective.audit_due
+        ceiling = point.objective.products + left / PRODUCT_WORK
+        return replace(self, product_ceiling=min(ceiling, self.product_ceiling))

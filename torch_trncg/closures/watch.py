@@ -1,0 +1,140 @@
+"""Watch one call of a closure: its backward passes, and what else it does to the model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+from ..graph.nodes import Graph, is_recomputed, reaches, untagged
+from .gradient import Gradient
+from .parameters import Parameters
+from .refusals import ACCUMULATION, check_scalar, explain_backward_error
+from .scene import Scene
+from .unfused import UNFUSED
+
+_BACKWARD = (Tensor.backward, torch.autograd.backward)
+_GRAD = (Tensor.grad.__get__, Tensor.grad.__set__)  # type: ignore[union-attr]
+_DATA = (Tensor.data.__get__, Tensor.data.__set__)  # type: ignore[attr-defined]
+_RUNNING_STATISTICS = (functional.batch_norm, functional.instance_norm)
+_WATCHED = {*_BACKWARD, *_GRAD, *_DATA, *_RUNNING_STATISTICS, *UNFUSED, Tensor.register_hook}
+
+
+@dataclass
+class Backward:
+    roots: list[Tensor]
+    seeds: list[Tensor | None]
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+class Watch(TorchFunctionMode):
+    """Keeps the roots of each backward. At a trial point it runs one only if `.grad` is read."""
+
+    def __init__(self, scene: Scene, *, entry: bool) -> None:
+        super().__init__()
+        self._scene, self._parameters, self._replay = scene, scene.parameters, scene.replay
+        self._entry = entry
+        self.calls: list[Backward] = []
+        self._deferred: list[Backward] = []
+        self._holds_old_grads = False
+        # `.grad` as backward left it, noted when the closure first touches it afterwards.
+        self.untouched: Gradient | None = None
+        # The parameters and their versions at the last backward, if the closure writes to them.
+        self.seen: tuple[Tensor, list[int]] | None = None
+        self._at_start = self._parameters.versions()
+        self.hooked = self.met_fused_layer = self.differentiates = self.read_foreign_grad = False
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        if kwargs:
+            if (generator := kwargs.get("generator")) is not None:
+                self._replay.watch_generator(generator)
+            self.differentiates |= bool(kwargs.get("create_graph"))
+        else:
+            kwargs = {}
+        if func not in _WATCHED:
+            return func(*args, **kwargs)
+        if func in UNFUSED:
+            self.met_fused_layer = True
+            if self._scene.unfused and not is_recomputed():
+                func = UNFUSED[func]
+        elif func in _BACKWARD:
+            if (call := self._parse(args, kwargs)) is not None:
+                return self._backward(call)
+        elif func in _RUNNING_STATISTICS:
+            names = ("running_mean", "running_var")
+            for tensor in (*args[1:3], *map(kwargs.get, names)):
+                self._replay.watch_tensor(tensor)
+        elif func is Tensor.register_hook:
+            self.hooked = True
+        elif func in _DATA:
+            self._scene.written |= id(args[0]) in self._parameters.ids
+        elif self.calls:
+            self.read_foreign_grad |= id(args[0]) not in self._parameters.ids
+            if self.untouched is None:
+                self._run_deferred()
+                self.untouched = self._parameters.gradient_of(self._parameters.grads())
+        return func(*args, **kwargs)
+
+    def _parse(self, args: Sequence[Any], kwargs: dict[str, Any]) -> Backward | None:
+        """None for a backward that is only for other tensors: inputs, or an inner optimizer's."""
+        roots, inputs = list(map(untagged, _as_list(args[0]))), kwargs.get("inputs")
+        ours = self._parameters.ids
+        if inputs is not None:
+            inputs = list(inputs.values()) if isinstance(inputs, dict) else _as_list(inputs)
+            if not any(id(tensor) in ours for tensor in inputs):
+                return None
+        elif all(root.requires_grad and not reaches(root, ours) for root in roots):
+            return None
+        given = kwargs.get("gradient", kwargs.get("grad_tensors"))
+        seeds = [None] * len(roots) if given is None else _as_list(given)
+        for root, seed in zip(roots, seeds, strict=True):
+            if seed is None:
+                check_scalar(root)
+        options = {"create_graph": kwargs.get("create_graph"), "inputs": inputs}
+        return Backward(
+            roots, [seed if seed is None else untagged(seed) for seed in seeds], options
+        )
+
+    def _backward(self, call: Backward) -> None:
+        parameters, scene = self._parameters, self._scene
+        if not self.calls:
+            if self._entry and not self._replay.recorded and parameters.holds_foreign_gradient():
+                raise RuntimeError(ACCUMULATION)
+            self._holds_old_grads = True
+        elif self.untouched is not None and _were_cleared(parameters, self.untouched):
+            self.calls = []
+        self.untouched, self.read_foreign_grad = None, False
+        self.calls.append(call)
+        scene.written |= parameters.versions() != self._at_start
+        if scene.written or self._entry:
+            self.seen = parameters.read() if scene.written else scene.start, parameters.versions()
+        if all(root.requires_grad for root in call.roots):
+            self._deferred.append(call)
+        if self._entry or call.options["create_graph"]:
+            self._run_deferred()
+
+    def _run_deferred(self) -> None:
+        if self._holds_old_grads:
+            self._parameters.set_grads([None] * len(self._parameters.parameters))
+        calls, self._deferred, self._holds_old_grads = self._deferred, [], False
+        for call in calls:
+            try:
+                torch.autograd.backward(call.roots, call.seeds, retain_graph=True, **call.options)
+            except RuntimeError as error:
+                explain_backward_error(error, Graph(call.roots[0], ()))
+                raise
+
+
+def _were_cleared(parameters: Parameters, before: Gradient) -> bool:
+    """Whether the closure threw away its earlier backward passes with `zero_grad`."""
+    grads = [grad for grad in parameters.grads() if grad is not None]
+    return not grads or (bool(before.vector.any()) and not any(g.to_dense().any() for g in grads))
+
+
+def _as_list(value: Any) -> list[Any]:
+    return [value] if isinstance(value, Tensor) else list(value)

@@ -1,0 +1,171 @@
+"""`LBFGS`: the whole contract of `torch.optim.LBFGS`, over this package's solver.
+
+    from torch_trncg.compat import LBFGS
+
+For a library that builds its own optimizer, set `torch.optim.LBFGS = LBFGS` before importing it.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from torch import Tensor
+from torch.distributed import ProcessGroup
+from torch.optim.lbfgs import LBFGS as _Original
+from torch.optim.optimizer import Optimizer, ParamsT, StateDict
+
+from .closures.capture import Closure
+from .driver import saving
+from .driver.groups import common_options
+from .driver.pacing import DEFAULT_CHANGE, DEFAULT_GRAD, Budget
+from .driver.shell import Shell
+from .options import Options, real_number
+from .report import Status
+
+__all__ = ["LBFGS"]
+
+# Those of pykan's LBFGS, of PyTorch-LBFGS and of LBFGSNew. None has any effect.
+_FORKS_KEYWORDS = ("tolerance_ys", "line_search", "batch_mode", "dtype", "debug")
+_TOLERANCES = ("tolerance_grad", "tolerance_change")
+
+
+class LBFGS(Shell, _Original):
+    """Runs a script written for `torch.optim.LBFGS` unchanged. docs/from-lbfgs.md has the details.
+
+    Args:
+        params: The parameters.
+        lr: Has no effect: each step finds its own length.
+        max_iter: A step may do about as much work as this many iterations of LBFGS would.
+        max_eval: The most calls of the closure in a step, and one more to end at the result.
+        tolerance_grad: The run settles once no entry of the gradient is larger.
+        tolerance_change: It also settles once an iteration lowers the loss by no more.
+        history_size: The least number of pairs that quasi-Newton steps keep.
+        line_search_fn: `"strong_wolfe"` or `None`. Steps are searched either way.
+        maximize: Whether to maximise the closure's result.
+        process_group: As for `TRNCG`.
+        **options: Those of `TRNCG`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float = DEFAULT_GRAD,
+        tolerance_change: float = DEFAULT_CHANGE,
+        history_size: int = 100,
+        line_search_fn: str | None = None,
+        *,
+        maximize: bool = False,
+        process_group: ProcessGroup | None = None,
+        **options: Any,
+    ) -> None:
+        if isinstance(lr, Tensor) and lr.numel() != 1:
+            raise ValueError("Tensor lr must be 1-element")
+        if not lr >= 0:
+            raise ValueError(f"Invalid learning rate: {lr}")
+        forks = {name: options.pop(name) for name in _FORKS_KEYWORDS if name in options}
+        defaults = {
+            **asdict(Options.from_keywords({"maximize": bool(maximize), **options})),
+            **forks,
+            "lr": lr,
+            "max_iter": max_iter,
+            "max_eval": _count("max_iter", max_iter) * 5 // 4 if max_eval is None else max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+            "history_size": history_size,
+            "line_search_fn": line_search_fn,
+        }
+        self._start(params, defaults, process_group)
+        self._mirror()
+
+    def step(self, closure: Closure) -> Any:  # type: ignore[override]
+        """Work for one budget, and return what the closure returned at entry."""
+        closure, budget = self._checked(closure), _budget(self.param_groups[0])
+        solver, counts = self._solver, self.state[self._params[0]]
+        if not counts and solver.state.current is not None:
+            # Scripts clear the state to make LBFGS forget its history.
+            solver.restart()
+        session, pace = self._synchronize(), solver.state.pace
+        if pace.tolerances != (tolerances := (budget.tolerance_grad, budget.tolerance_change)):
+            pace.tolerances, pace.met_at = tolerances, None
+            if solver.state.status is Status.SETTLED:
+                solver.stop(Status.RUNNING)
+        counts.setdefault("func_evals", 0)
+        counts.setdefault("n_iter", 0)
+        calls = solver.state.counts.closure_evals
+        returned, share = session.paced_step(solver, closure, self._process_group, budget)
+        calls = solver.state.counts.closure_evals - calls
+        pace.idle = pace.idle + 1 if share is None else 0
+        counts["n_iter"] += _iterations(budget, share, pace.idle)
+        counts["func_evals"] += max(
+            calls, int((share or 0) * min(budget.evaluations, budget.max_eval))
+        )
+        counts["prev_loss"] = solver.report().loss
+        return returned
+
+    def load_state_dict(self, state_dict: StateDict) -> None:
+        """The state of `torch.optim.LBFGS` loads too: its options and counts, not its history."""
+        groups = [{**self.defaults, **group} for group in state_dict["param_groups"]]
+        if saving.KEY in state_dict or not all(
+            "history_size" in g for g in state_dict["param_groups"]
+        ):
+            super().load_state_dict(state_dict)
+        else:
+            self._options(groups)
+            kept = {
+                key: {name: entry[name] for name in ("func_evals", "n_iter") if name in entry}
+                for key, entry in state_dict["state"].items()
+            }
+            Optimizer.load_state_dict(self, {"state": kept, "param_groups": groups})
+            self._solver.restart()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for group in self.param_groups:
+            for name, default in self.defaults.items():
+                group.setdefault(name, default)
+        self._mirror()
+
+    def _mirror(self) -> None:
+        """What the original's own methods, and its subclasses, rely on."""
+        self._params, self._numel_cache = self.param_groups[0]["params"], None
+
+    def _options(self, groups: Sequence[Mapping[str, Any]]) -> Options:
+        """Here `max_iter` is a budget, and not the solver's count of iterations."""
+        _budget({**self.defaults, **groups[0]})
+        return common_options([{**group, "max_iter": 1} for group in groups])
+
+
+def _budget(group: Mapping[str, Any]) -> Budget:
+    grad, change = (
+        real_number(name, _plain(group[name]), lambda value: not math.isnan(value), "a number")
+        for name in _TOLERANCES
+    )
+    iterations, evaluations, history = (
+        _count(name, group[name]) for name in ("max_iter", "max_eval", "history_size")
+    )
+    return Budget(iterations, evaluations, grad, change, history, bool(group["line_search_fn"]))
+
+
+def _count(name: str, value: object) -> int:
+    """LBFGS only compares with its counts, so it takes any number."""
+    return math.ceil(min(real_number(name, _plain(value), lambda v: v >= 0, "at least 0"), 1e18))
+
+
+def _plain(value: object) -> object:
+    return value.item() if isinstance(value, Tensor) else value
+
+
+def _iterations(budget: Budget, share: float | None, idle: int) -> int:
+    """How far `n_iter` rises.
+
+    Loops take one of two signs that LBFGS has finished: no rise, or (in DeepXDE) a rise of exactly
+    one. So a step that worked shows neither, and idle steps show both.
+    """
+    if share is None:
+        return int(idle % 4 == 0 and budget.max_iter > 0)
+    whole = min(budget.max_iter, max(budget.max_eval, 1))
+    return int(min(max(round(share * whole), 2), whole))

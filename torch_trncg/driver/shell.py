@@ -1,0 +1,162 @@
+"""What both optimizer classes share: parameter groups, the saved state, and a solver."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from torch import Tensor
+from torch.distributed import ProcessGroup
+from torch.nn.parameter import is_lazy
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT, StateDict
+
+from ..closures.capture import Closure
+from ..closures.refusals import HOW_TO_WRITE
+from ..options import OPTION_NAMES, Options
+from ..report import Report, Status
+from . import saving
+from .groups import check_group, common_options
+from .session import Session
+from .solver import Solver
+
+NO_CLOSURE = (
+    "A step evaluates the loss several times, so it needs a closure and cannot work with "
+    "GradScaler: drop the scaler, and use bfloat16 autocast or float32. For gradient "
+    f"accumulation, use torch_trncg.chunked. {HOW_TO_WRITE}"
+)
+
+
+class Shell(Optimizer):
+    # Makes GradScaler hand its call on, so that `step` can say why it cannot work.
+    _step_supports_amp_scaling = True
+
+    def _start(
+        self, params: ParamsT, defaults: dict[str, Any], process_group: ProcessGroup | None
+    ) -> None:
+        if process_group is not None and not isinstance(process_group, ProcessGroup):
+            raise TypeError(f"process_group must be a ProcessGroup or None; got {process_group!r}.")
+        Optimizer.__init__(self, params, defaults)
+        self._solver = Solver(self._options(self.param_groups))
+        self._process_group = process_group
+        self._described: saving.Description = self._describe()
+        self._session: Session | None = None
+        trained = (p for p in self._parameters() if p.requires_grad and not is_lazy(p))
+        self._solver.options.check_size(sum(p.numel() for p in trained))
+
+    @property
+    def done(self) -> bool:
+        """Whether the status is final: further steps on this loss would do nothing."""
+        return self._solver.done
+
+    @property
+    def report(self) -> Report:
+        """A record of the current point."""
+        return self._solver.report()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if isinstance(param_group, dict):
+            check_group(param_group)
+        # Once the optimizer exists, a new group joins the options that are in force.
+        started = hasattr(self, "_solver")
+        inherited = {name: self.param_groups[0][name] for name in OPTION_NAMES} if started else {}
+        super().add_param_group({**inherited, **param_group} if started else param_group)
+        try:
+            self._options(self.param_groups)
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> StateDict:
+        """The usual dictionary, and the run under the key "trncg", where no dtype is recast."""
+        self._note_changes()
+        with self.register_state_dict_post_hook(self._add_run, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: StateDict) -> None:
+        """Take up a saved run. If the state does not fit, the optimizer stays as it was."""
+        loaded = []
+
+        def validate(_: Optimizer, final: StateDict) -> None:
+            loaded.append(saving.unpack(final, self._describe(), self._parameters()[0].device))
+            self._options([{**self.defaults, **group} for group in final["param_groups"]])
+
+        def adopt(_: Optimizer) -> None:
+            self._solver.options = self._options(self.param_groups)
+            self._solver.state, self._described = loaded[0]
+            self._session = None
+
+        # As the last hook before loading and the first after it, these see what users' hooks do.
+        with (
+            self.register_load_state_dict_pre_hook(validate),
+            self.register_load_state_dict_post_hook(adopt, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A process group cannot be copied, so a copy is local unless its closure runs DDP."""
+        run = saving.pack(self._solver.state, self._described)
+        return {**super().__getstate__(), saving.KEY: run}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({key: value for key, value in state.items() if key != saving.KEY})
+        for group in self.param_groups:
+            for name, default in asdict(Options()).items():
+                group.setdefault(name, default)
+        if saving.KEY in state:
+            described, device = state[saving.KEY]["parameters"], self._parameters()[0].device
+            run, self._described = saving.unpack(state, described, device)
+            self._solver = Solver(self._options(self.param_groups), run)
+            self._process_group, self._session = None, None
+
+    def _add_run(self, _: Optimizer, state_dict: StateDict) -> None:
+        state_dict[saving.KEY] = saving.pack(self._solver.state, self._described)
+
+    def _parameters(self) -> list[Tensor]:
+        # A tied weight may be listed twice.
+        return list({id(p): p for group in self.param_groups for p in group["params"]}.values())
+
+    def _describe(self) -> saving.Description:
+        return [
+            ([] if is_lazy(p) else list(p.shape), str(p.dtype), p.requires_grad)
+            for p in self._parameters()
+        ]
+
+    def _note_changes(self) -> None:
+        """Users freeze layers, add groups, cast models and edit options between steps."""
+        solver, options, described = (
+            self._solver,
+            self._options(self.param_groups),
+            self._describe(),
+        )
+        before = solver.options
+        if (described, options.method, options.sign) != (
+            self._described,
+            before.method,
+            before.sign,
+        ):
+            solver.restart()
+            self._described, self._session = described, None
+        if options != solver.options:
+            solver.options, self._session = options, None
+            solver.stop(Status.RUNNING)
+
+    def _synchronize(self) -> Session:
+        self._note_changes()
+        trained = [p for p in self._parameters() if p.requires_grad]
+        if self._session is None or not self._session.covers(trained):
+            self._session = Session(trained, self._solver.options.memory_limit)
+            device, state = self._session.parameters.device, self._solver.state
+            if state.current is not None and state.current.x.device != device:
+                self._solver.restart()
+            self._solver.options.check_size(self._session.parameters.size)
+        return self._session
+
+    def _options(self, groups: Sequence[Mapping[str, Any]]) -> Options:
+        return common_options(groups)
+
+    def _checked(self, closure: Closure | None) -> Closure:
+        scaled = vars(self).pop("found_inf", None) is not None
+        vars(self).pop("grad_scale", None)
+        if closure is None or scaled:
+            raise TypeError(NO_CLOSURE)
+        return closure
