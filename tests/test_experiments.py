@@ -15,6 +15,8 @@ from experiments.bench.clock import Trace
 from experiments.bench.problem import derivative
 from experiments.config import ConfigError, load
 from experiments.examples import data_parallel, fashion, resnet_head
+from experiments.scripts import __main__ as scripts
+from experiments.scripts import suite
 from experiments.study import solvers
 from experiments.study.cutest import Function
 from experiments.study.settings import Settings as StudySettings
@@ -28,6 +30,7 @@ KINDS = {
     "demo": demo.Settings,
     "fashion": fashion.Settings,
     "resnet": resnet_head.Settings,
+    "scripts": scripts.Settings,
     "study": StudySettings,
     "theory": theory.Settings,
 }
@@ -162,3 +165,11 @@ def test_the_demo_leaves_its_saddle():
     text = demo.saddle()
     assert "L-BFGS it is 0.5" in text
     assert float(text.split("  loss")[1].split()[0]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("loss", "seconds", "verdict"),
+    [(-2.0, 2.5, True), (-1.99, 1.0, False), (-3.0, 2.6, False), (math.nan, 1.0, False)],
+)
+def test_a_script_must_end_as_low_and_in_time(loss, seconds, verdict):
+    assert suite.holds({"loss": -2.0, "seconds": 1.0}, {"loss": loss, "seconds": seconds}) is verdict

@@ -14,6 +14,7 @@ In the order of "Which stage runs" in docs/how-it-works.md:
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from statistics import fmean
 
@@ -52,16 +53,20 @@ _RIVALRY = Rules(
     # Single steps gain too unevenly to be compared.
     window=10,
     # Dear steps are judged sooner: after this many gradients, or this share of the run if more.
-    least_work=40.0,
-    share_of_run=0.4,
+    least_work=200.0,
+    share_of_run=0.5,
     # A window that lowers the loss by less than this share has little to lose by a trial.
     slow=0.03,
+    # So has one that is far behind quasi-Newton steps, which lower a loss about as 1/work.
+    pace=0.15,
     # The favourite's later steps tend to be its better ones, so the rival must clearly beat it.
     margin=2.0,
     # The wait doubles after each lost challenge, so challenges take a vanishing share of the work.
     first_respite=4.0,
     most_doublings=10,
 )
+# A script for LBFGS may end at any moment, so it cannot wait for a slow start to pay.
+_IMPATIENT = replace(_RIVALRY, least_work=40.0, share_of_run=0.4, pace=1.0)
 # Quasi-Newton steps come in bursts that outweigh what an iteration costs besides.
 _BURST, _LONGEST_BURST, _STEPS_A_READING = 10, 40, 4
 TOO_DEAR = "Reading the graph costs more than the run has so far, so it is left for later."
@@ -78,12 +83,14 @@ def propose(point: Point, context: AutoContext) -> Point | None:
         return _on_changing_data(point, context)
     if _starts_plainly(point, context):
         affordable = state.thrift.swapped or affords_products(point, context)
-        thrift = Rivalry(state.thrift, _RIVALRY, _ordinary, _second_order, affordable)
+        thrift = Rivalry(state.thrift, _rules(context), _ordinary, _second_order, affordable)
         return _compete(point, context, thrift)
     if not buys_reading(point, context):
         state.curvature_note = TOO_DEAR
         return _ordinary(point, context)
-    trial = _compete(point, context, Rivalry(state.thrift, _RIVALRY, _second_order, _ordinary))
+    trial = _compete(
+        point, context, Rivalry(state.thrift, _rules(context), _second_order, _ordinary)
+    )
     if state.thrift.swapped:
         state.curvature_note = UNREPAID
     if trial is None and (state.thrift.swapped or context.terms.thrifty):
@@ -91,6 +98,10 @@ def propose(point: Point, context: AutoContext) -> Point | None:
         with _unreported(state):
             return (_second_order if state.thrift.swapped else _ordinary)(point, context)
     return trial
+
+
+def _rules(context: AutoContext) -> Rules:
+    return _IMPATIENT if context.terms.thrifty else _RIVALRY
 
 
 def _ordinary(point: Point, context: AutoContext) -> Point | None:
@@ -148,8 +159,8 @@ def _second_order(point: Point, context: AutoContext) -> Point | None:
             return trial
     if state.rivalry.swapped:
         state.curvature_note = OUTRUN
-    doubted = not (exact or state.gauss_newton.dense) and bool(_slow_products(context))
-    rivalry = Rivalry(state.rivalry, _RIVALRY, favourite, rival, doubted=doubted)
+    doubted = context.terms.thrifty and not exact and _cg_is_slow(context)
+    rivalry = Rivalry(state.rivalry, _rules(context), favourite, rival, doubted=doubted)
     trial = _compete(point, context, rivalry)
     if trial is None and exact:
         # A badly scaled fit can defeat a damping that is the same for every parameter.
@@ -206,7 +217,7 @@ def _gauss_newton_step(
 
 def _neither_stage_pays(context: AutoContext, model: Curvature) -> bool:
     """Whether CG is slow, a product costs more than a gradient, and no dense solve will pay."""
-    if context.state.gauss_newton.dense or not _slow_products(context):
+    if not _cg_is_slow(context):
         return False
     if (costs := model.costs()).product < costs.gradient:
         return False
@@ -221,6 +232,10 @@ def _dense_budget(point: Point, context: AutoContext) -> float:
     first = context.state.annealing.first_value
     early = context.streaming and abs(point.value) > _SETTLED * abs(first or 0.0)
     return max((_WORTH_ON_A_BATCH if early else _WORTH) * _slow_products(context), _CHEAP)
+
+
+def _cg_is_slow(context: AutoContext) -> bool:
+    return not context.state.gauss_newton.dense and bool(_slow_products(context))
 
 
 def _slow_products(context: AutoContext) -> float:

@@ -21,6 +21,7 @@ class Rules:
     least_work: float
     share_of_run: float
     slow: float
+    pace: float
     margin: float
     first_respite: float
     most_doublings: int
@@ -60,8 +61,7 @@ class Rivalry:
 
     def _end_window(self, spent: float) -> None:
         state, rules = self.state, self.rules
-        # Quasi-Newton steps lower a loss about as 1/work. Anything dearer must do no worse.
-        slow = state.gain < max(rules.slow, state.work / spent)
+        slow = state.gain < max(rules.slow, rules.pace * state.work / spent)
         due = state.respite <= 0 and (state.swapped or slow or self.doubted)
         rate = state.gain / state.work
         to_beat = rate / rules.margin if state.swapped else rate * rules.margin

@@ -10,6 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..graph.nodes import Graph
+
+# How the names of the nodes begin that would not be there with the layers written out.
+_FUSED_NODES = ("ScaledDotProduct", "NativeLayerNorm", "WeightNorm", "Mkldnn", "Cudnn", "Miopen")
+
+
+def holds_fused_kernel(graph: Graph) -> bool:
+    return any(name.startswith(_FUSED_NODES) for name in graph.kinds)
+
 
 def _layer_norm(
     input: Tensor,

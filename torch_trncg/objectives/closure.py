@@ -10,6 +10,7 @@ from ..closures.capture import Closure, Habits, Recording, record, record_own_gr
 from ..closures.gradient import Gradient
 from ..closures.refusals import STALE
 from ..closures.scene import Scene
+from ..closures.unfused import holds_fused_kernel
 from ..gauss_newton.model import Curvature
 from ..graph.nodes import REENTRANT_CHECKPOINT, Graph, next_sequence_number, set_versions
 from ..ledger import HIDDEN, NODE, Price
@@ -200,7 +201,7 @@ class ClosurePoint(AutogradPoint):
         return self._derivatives.product(vector)
 
     def _open(self) -> None:
-        if self.fused or not self.loss.requires_grad:
+        if not self.loss.requires_grad or (self.fused and holds_fused_kernel(self.graph)):
             vars(self).pop("graph", None)
             self._adopt(self.objective.record(self.x))
 

@@ -43,7 +43,7 @@ def descend(
     current, room, goes_on = point, longest_step(point, context), context.terms.goes_on
     objective, ledger = point.objective, context.state.ledger
     dense = first is None and _goes_dense(point, context)
-    kept = 0 if dense else _history_length(point, context)
+    kept = 0 if dense else _history_length(point, context, lasting=first is None)
     for _ in range(count):
         before = objective.work
         try:
@@ -152,19 +152,19 @@ def _goes_dense(point: Point, context: AutoContext) -> bool:
     if state.inverse is not None:
         return True
     history = _history(state, point.x)
-    if len(history) < min(context.terms.history, _history_length(point, context), _DENSE_AFTER):
+    longest = _history_length(point, context, lasting=True)
+    if len(history) < min(context.terms.history, longest, _DENSE_AFTER):
         return False
     if (pays := _dense_flops(n) <= _affordable(context)) and len(history):
         state.inverse = history.matrix()
     return pays
 
 
-def _history_length(point: Point, context: AutoContext) -> int:
-    cheap = (
-        0
-        if context.follows_lbfgs
-        else min(_affordable(context) / _pair_flops(point), _MOST_HISTORY)
-    )
+def _history_length(point: Point, context: AutoContext, *, lasting: bool) -> int:
+    """Old pairs spoil a starting inverse that is itself kept up to date, so it gets few."""
+    cheap = 0.0
+    if lasting and not context.follows_lbfgs:
+        cheap = min(_affordable(context) / _pair_flops(point), _MOST_HISTORY)
     fitting = context.options.memory_limit // (8 * point.x.nbytes)
     return max(min(max(int(cheap), context.terms.history or _LEAST_HISTORY), fitting), 1)
 
