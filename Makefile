@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CONFIG ?=
 
-.PHONY: demo test lint bench study
+.PHONY: demo test lint bench scripts libraries study
 
 demo: .venv/.demo
 	$(BIN)/python -m experiments.demo $(CONFIG)
@@ -19,6 +19,12 @@ lint: .venv/.test
 
 bench: .venv/.bench
 	$(BIN)/python -m experiments.bench $(CONFIG)
+
+scripts: .venv/.bench
+	$(BIN)/python -m experiments.scripts $(CONFIG)
+
+libraries: .venv/.libraries
+	$(BIN)/python -m experiments.scripts.libraries $(CONFIG)
 
 study: .venv/.study
 	$(BIN)/python -m experiments.study $(CONFIG)

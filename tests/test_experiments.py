@@ -16,7 +16,7 @@ from experiments.bench.problem import derivative
 from experiments.config import ConfigError, load
 from experiments.examples import data_parallel, fashion, resnet_head
 from experiments.scripts import __main__ as scripts
-from experiments.scripts import suite
+from experiments.scripts import libraries, suite
 from experiments.study import solvers
 from experiments.study.cutest import Function
 from experiments.study.settings import Settings as StudySettings
@@ -29,6 +29,7 @@ KINDS = {
     "data": data_parallel.Settings,
     "demo": demo.Settings,
     "fashion": fashion.Settings,
+    "libraries": libraries.Settings,
     "resnet": resnet_head.Settings,
     "scripts": scripts.Settings,
     "study": StudySettings,
@@ -172,4 +173,6 @@ def test_the_demo_leaves_its_saddle():
     [(-2.0, 2.5, True), (-1.99, 1.0, False), (-3.0, 2.6, False), (math.nan, 1.0, False)],
 )
 def test_a_script_must_end_as_low_and_in_time(loss, seconds, verdict):
-    assert suite.holds({"loss": -2.0, "seconds": 1.0}, {"loss": loss, "seconds": seconds}) is verdict
+    assert (
+        suite.holds({"loss": -2.0, "seconds": 1.0}, {"loss": loss, "seconds": seconds}) is verdict
+    )

@@ -40,4 +40,6 @@ def timed(name: str, who: str, seed: int) -> dict[str, float]:
 def holds(theirs: dict[str, float], ours: dict[str, float]) -> bool:
     """As low to four digits, in at most twice the time plus half a second."""
     higher = ours["loss"] > theirs["loss"] + 1e-4 * abs(theirs["loss"]) + 1e-10
-    return ours["loss"] < torch.inf and not higher and ours["seconds"] <= 2 * theirs["seconds"] + 0.5
+    return (
+        ours["loss"] < torch.inf and not higher and ours["seconds"] <= 2 * theirs["seconds"] + 0.5
+    )

@@ -72,3 +72,13 @@ def test_only_one_module_touches_them():
     private = re.compile(r"_saved_|\._input_metadata|\._sequence_nr|\._version|\._backward_hooks")
     sources = Path(torch_trncg.__file__).parent.rglob("*.py")
     assert [path.name for path in sources if private.search(path.read_text())] == ["nodes.py"]
+
+
+def test_versions_can_be_put_back_and_nodes_are_numbered_in_order():
+    weight = torch.ones(2, requires_grad=True)
+    number, version = nodes.next_sequence_number(), nodes.version_of(weight)
+    loss = (weight * weight).sum()
+    assert number < nodes.sequence_number(loss.grad_fn) < nodes.next_sequence_number()
+    weight.detach().clamp_(0, 2)
+    nodes.set_versions([weight], [version])
+    assert torch.autograd.grad(loss, weight)[0].tolist() == [2, 2]

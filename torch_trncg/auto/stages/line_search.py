@@ -17,6 +17,9 @@ from .trials import MOST_TRIALS
 _ENOUGH, _FLAT = 1e-4, 0.9
 # A trial goes at most this many times as far as the last, and keeps this far inside a bracket.
 _LEAP, _MARGIN = 10, 0.1
+# Slopes keep their digits long after the loss has lost its own, and steps too small to show can add
+# up. So down to this share of a visible decrease the slopes judge (Hager and Zhang, 2005).
+_FAINTEST = 0.01
 
 
 @dataclass(frozen=True)
@@ -29,15 +32,18 @@ class _Sample:
 def line_search(
     point: Point, direction: Tensor, gradient: Tensor, context: AutoContext, room: float
 ) -> tuple[Point, float] | None:
-    """The point found, no further off than `room`, and its multiple of the direction."""
+    """The point found within `room`, and its multiple of the direction. Rounding may raise it."""
     objective, slope = point.objective, dot(gradient, direction)
     visible = visible_decrease(point, context, context.state.findings.hessian_norm)
+    noise = max(visible, math.sqrt(objective.eps) * abs(point.value))
     longest = room / (norm(direction) or 1.0)
     scale, best, crowded = min(1.0, longest), None, False
     # The lowest sample so far, and one beyond the minimum from there.
     low, far = _Sample(0.0, point.value, slope), None
     for _ in range(MOST_TRIALS):
-        if not -slope * abs(scale - low.scale) / 2 > visible or (best and objective.calls_left < 1):
+        if not -slope * abs(scale - low.scale) / 2 > _FAINTEST * visible or (
+            best and objective.calls_left < 1
+        ):
             break
         trial, path = point.moved_by(scale * direction, plainly=True), direction
         if objective.projects:
@@ -45,7 +51,10 @@ def line_search(
         end = dot(trial.gradient.to(path), path) if abs(trial.value) < math.inf else math.nan
         previous, sample = low, _Sample(scale, trial.value, end)
         enough = point.value + _ENOUGH * scale * slope
-        if not (trial.value <= enough and trial.value < low.value and trial.is_valid):
+        lower = trial.value <= enough and trial.value < low.value
+        if not lower and max(-slope * scale, trial.value - point.value) <= noise:
+            lower = (low.slope + end) * (scale - low.scale) < 0
+        if not (lower and trial.is_valid):
             far = sample
         else:
             best, low = (trial, scale), sample

@@ -27,6 +27,8 @@ _LEAST_HISTORY, _MOST_HISTORY, _DENSE_AFTER = 10, 200, 100
 # The calls of one step outside the closure.
 _CALLS = 40
 _FADING = 0.9
+# Steps in a row that only their slopes speak for.
+_MOST_UNSEEN = 8
 # LBFGS never lengthens its first gradient. Its scripts get the same, unless that is this short.
 _LEAP_FROM_SMALL = 1e3
 
@@ -44,12 +46,13 @@ def descend(
     objective, ledger = point.objective, context.state.ledger
     dense = first is None and _goes_dense(point, context)
     kept = 0 if dense else _history_length(point, context, lasting=first is None)
+    best, unseen = point, 0
     for _ in range(count):
         before = objective.work
         try:
             trial = _step(current, context, first, kept, room)
         except LimitReached:
-            if current is point:
+            if best is point:
                 raise
             break
         flops = _CALLS * CALL + first_flops + _algebra(point, context.state.secant, dense=dense)
@@ -58,10 +61,13 @@ def descend(
         if trial is None:
             break
         previous, current = current, trial
+        best, unseen = (current, 0) if current.value < best.value else (best, unseen + 1)
         room -= context.state.secant.length or 0.0
-        if current.is_bottomless or room <= 0 or (goes_on and not goes_on(previous, current)):
+        if current.is_bottomless or room <= 0 or unseen == _MOST_UNSEEN:
             break
-    return None if current is point else current
+        if goes_on and not goes_on(previous, current):
+            break
+    return None if best is point else best
 
 
 def _step(
