@@ -1,7 +1,7 @@
 """Trust-region Newton-CG for PyTorch: a faster LBFGS that says why it stopped."""
 
+from .closures.chunked import chunked
 from .functional import certify, minimize, scipy_method
-from .objectives.chunked import chunked
 from .optimizer import TRNCG
 from .report import Report, Status
 

@@ -1,6 +1,6 @@
 """`minimize`, `scipy_method` and `certify`: the same methods without an optimizer object."""
 
-import inspect
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 from torch import Tensor
 
 from .closures.capture import Closure
+from .driver import scipy_conventions
 from .driver.running import Callback, Limits, drive
 from .driver.session import Session
 from .driver.solver import Solver
@@ -18,19 +19,8 @@ from .meter import Meter
 from .objectives.base import Point
 from .objectives.function import Callables, FunctionObjective
 from .options import Options
-from .report import Report, Status
+from .report import Report
 
-# SciPy's convention: 0 is success, 1 a limit, 2 no progress, and 99 a stop by the callback.
-_SCIPY_STATUS = {
-    Status.CONVERGED: 0,
-    Status.MAX_ITER: 1,
-    Status.MAX_TIME: 1,
-    Status.MAX_HVPS: 1,
-    Status.STALLED: 2,
-    Status.FIRST_ORDER: 3,
-    Status.UNBOUNDED: 4,
-    Status.STOPPED: 99,
-}
 _UNCONSTRAINED = (
     "torch-trncg solves unconstrained problems, and takes no {}. Use SciPy's "
     'method="trust-constr", or change variables so that every x is allowed.'
@@ -76,7 +66,7 @@ def minimize(
             "as a NumPy array."
         )
     x = x0.detach().clone() if x0.is_floating_point() or x0.is_complex() else x0.double()
-    session = Session([x.requires_grad_()], solver.options.memory_limit)
+    session = Session([x.requires_grad_()], solver.options.memory_limit, ["x"])
     solver.options.check_size(session.parameters.size)
     with session.entered(solver, lambda: fun(x), None) as (start, scene):
         report, point = _run(solver, start, limits, progress, callback)
@@ -99,39 +89,47 @@ def scipy_method(
     gtol: float | None = None,
     maxiter: int | None = None,
     disp: bool = False,
+    return_all: bool = False,
     **options: Any,
 ) -> OptimizeResult:
     """Pass this as `scipy.optimize.minimize(..., method=scipy_method)`.
 
-    `tol` and `gtol` set `grad_tol`. SciPy's `options` may hold any keyword of `minimize`.
-    `success` is true only for `CONVERGED`, and `report` has the full report.
+    `tol` and `gtol` set `grad_tol`. SciPy's `options` may hold any keyword of `minimize`; others
+    draw one warning. `success` is true only for `CONVERGED`, and `report` has the full report.
     """
-    max_iter = options.pop("max_iter", 10_000) if maxiter is None else maxiter
+    max_iter = options.pop("max_iter", 10_000)
     budgets = options.pop("max_time", None), options.pop("max_hvps", None)
     progress = options.pop("progress", False)
+    options, hess = scipy_conventions.usable(options, hess)
     tolerance = (tol if gtol is None else gtol) or None
     solver = _solver(
         {"grad_tol": tolerance, "bounds": bounds, "constraints": constraints, **options}
     )
-    limits = Limits.from_now(solver.state.counts, max_iter, *budgets)
+    limits = Limits.from_now(
+        solver.state.counts, max_iter if maxiter is None else min(maxiter, 2**62), *budgets
+    )
     start = _first_point(solver, Callables(fun, jac, hess, hessp, args), x0)
-    notify = None if callback is None else _scipy_callback(callback, solver)
+    path = [start.x.numpy().copy()] if return_all else None
+    notify = scipy_conventions.notifier(callback, solver, path)
     report, point = _run(solver, start, limits, progress, notify)
     assert isinstance(point.objective, FunctionObjective)
     if disp:
         print(report)
+        if not report.converged:
+            warnings.warn(report.message, RuntimeWarning, stacklevel=3)
     return OptimizeResult(
         x=point.x.numpy().copy(),
         fun=report.loss,
         jac=solver.options.sign * point.gradient.numpy(),
         success=report.converged,
-        status=_SCIPY_STATUS[report.status],
+        status=scipy_conventions.STATUS_CODES[report.status],
         message=f"{report.status}: {report.message}",
         nit=report.iterations,
         nfev=report.closure_evals,
         njev=report.grad_evals,
         nhev=point.objective.hessian_evals or report.hvps,
         report=report,
+        **({"allvecs": path} if return_all else {}),
     )
 
 
@@ -180,7 +178,9 @@ def _first_point(solver: Solver, callables: Callables, x0: Any) -> Point:
             f"x0 must be a real vector, or a tensor; got {start.dtype}, shape {start.shape}."
         )
     solver.options.check_size(len(start))
-    objective = FunctionObjective(callables, Meter(solver.state.counts), solver.options.sign)
+    objective = FunctionObjective(
+        callables, Meter(solver.state.counts), len(start), solver.options.sign
+    )
     point = objective.evaluate(torch.from_numpy(start.astype(np.float64)))
     solver.enter(point)
     return point
@@ -198,28 +198,3 @@ def _run(
 
     limits.apply_to(point.objective.meter)
     return drive(solver, iterate, limits, progress, callback), point
-
-
-def _scipy_callback(callback: Callable[..., object], solver: Solver) -> Callback:
-    """SciPy's two conventions, once for each move. Raising `StopIteration` stops the run."""
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # Some built-in functions have no signature.
-        wants_result = False
-    notified = 0
-
-    def notify(report: Report) -> bool:
-        nonlocal notified
-        if report.iterations == notified or solver.state.current is None:
-            return False
-        notified, x = report.iterations, solver.state.current.x.numpy().copy()
-        try:
-            if wants_result:
-                callback(intermediate_result=OptimizeResult(x=x, fun=report.loss))
-            else:
-                callback(x)
-        except StopIteration:
-            return True
-        return False
-
-    return notify

@@ -49,6 +49,16 @@ MESSAGES = {
         "Set both to 0 to go further, or give grad_tol for a certificate."
     ),
 }
+# This stands in place of its status's own message.
+PLATEAU = (
+    "This is a plateau: {name} = {position:.6g} has ceased to matter, so no minimum is proved. "
+    "Start it nearer its true value, bound it, or take it out of the model."
+)
+
+
+def message_of(status: Status, detail: str) -> str:
+    plateau = detail.startswith(PLATEAU.partition("{")[0])
+    return detail if plateau else f"{MESSAGES[status]} {detail}".strip()
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ docs/how-it-works.md gives the argument that this keeps the paper's complexity b
 """
 
 from ..methods.base import Outcome
-from ..methods.newton_cg import NewtonCG
 from ..methods.tolerances import visible_decrease
 from ..objectives.base import Point
 from ..report import Status
 from .policy import propose
 from .purchases import affords_products
 from .stages.state import AutoContext
+from .verdict import guaranteed_step
 
 # The c in the decrease c·min(ε_H³, ε_g²/ε_H) that an accelerated iteration must make to count.
 REQUIRED_DECREASE = 1e-3
@@ -33,11 +33,11 @@ class Accelerated:
             # Certifying one batch would cost thousands of products and prove nothing.
             return Outcome(point)
         if not thrifty:
-            return NewtonCG(context).iterate(point)
+            return guaranteed_step(point, context)
         if not affordable:
             return Outcome(point, Status.SETTLED)
         objective, work = point.objective, point.objective.work
-        outcome = NewtonCG(context.within_funds(point)).iterate(point)
+        outcome = guaranteed_step(point, context.within_funds(point))
         state.ledger.bought += objective.work - work
         return outcome
 

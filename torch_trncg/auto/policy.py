@@ -12,6 +12,7 @@ In the order of "Which stage runs" in docs/how-it-works.md:
    Plain quasi-Newton steps are the rival of everything that was bought.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -23,6 +24,7 @@ import torch
 from ..gauss_newton.model import Curvature
 from ..ledger import AUDIT_WORK, PRODUCT_WORK
 from ..objectives.base import Point
+from ..units.sizes import FEW
 from .purchases import affords_products, buys_reading, read, reading_work
 from .rivalry import Proposal, Rivalry, Rules
 from .stages import annealing
@@ -35,9 +37,8 @@ from .stages.krylov import MOST_ITERATIONS, krylov_step
 from .stages.precision import float32_suffices
 from .stages.secant import secant_steps
 from .stages.state import AutoContext, AutoState
+from .stages.trials import visible_in
 
-# Up to this size the whole Hessian costs less than learning it from gradients would.
-_FEW_PARAMETERS = 30
 # CG is slow once it has averaged this many products over this many steps.
 _SLOW_PRODUCTS, _STEPS = 4, 3
 # A dense step gains about as much as this many slow CG steps.
@@ -128,9 +129,9 @@ def _is_exact(point: Point, context: AutoContext) -> bool:
     if size > context.options.largest_dense_size:
         return False
     work = PRODUCT_WORK * size + AUDIT_WORK * objective.audit_due
-    calls = 2 * size * objective.uses_differences
+    calls = 8 * size * objective.uses_differences
     affordable = work <= context.funds and calls < objective.call_ceiling
-    return objective.has_hessian or (size <= _FEW_PARAMETERS and affordable)
+    return objective.has_hessian or (size <= FEW and affordable)
 
 
 def _starts_plainly(point: Point, context: AutoContext) -> bool:
@@ -163,7 +164,7 @@ def _second_order(point: Point, context: AutoContext) -> Point | None:
     rivalry = Rivalry(state.rivalry, _rules(context), favourite, rival, doubted=doubted)
     trial = _compete(point, context, rivalry)
     if trial is None and exact:
-        # A badly scaled fit can defeat a damping that is the same for every parameter.
+        # Where residuals stay large, only the true Hessian gives the last digits.
         with _unreported(state):
             return exact_newton_step(point, context)
     return trial
@@ -197,6 +198,10 @@ def _gauss_newton_step(
     state, costs = context.state.gauss_newton, model.costs()
     narrow = float32_suffices(point, context, costs)
     dtype = torch.float32 if narrow else point.x.dtype
+    # A few constants are always solved for at once. J comes first, since it gives their units.
+    few = len(point.x) <= FEW and not model.layout.has_matrices
+    if few or (state.dense and model.layout.loose_size):
+        model.dense_cost(sketch_height(context), math.inf if few else _DEAREST * costs.product)
     coordinates = step_coordinates(point, context, model, dtype)
     guess_rank(context, coordinates)
     # Of the two counts of a gradient, the one by which a dense step looks the dearer.
@@ -204,12 +209,12 @@ def _gauss_newton_step(
     height, budget = sketch_height(context), _dense_budget(point, context) * costs.product
     if not state.dense:
         budget = min(budget, context.funds * gradient)
-    if (cost := model.dense_cost(height, budget)) < budget:
+    if (cost := model.dense_cost(height, budget)) < (math.inf if few else budget):
         point.objective.work += cost / gradient
         system = dense_system(point, model, coordinates, height, narrow=narrow)
     state.dense = system is not None
     if system is not None:
-        return dense_step(point, context, system, fraction)
+        return dense_step(point, context, system, fraction, visible_in(point, context, coordinates))
     trial, products = krylov_step(point, context, model, coordinates, fraction)
     state.recent_products = (*state.recent_products, products)[-_STEPS:]
     return trial

@@ -5,6 +5,7 @@ from ..graph.layout import Layout
 from ..ledger import AUDIT_WORK, CALL, PRODUCT_WORK, Ledger
 from ..objectives.base import Point
 from ..objectives.readable import curvature_at
+from ..units.sizes import FEW
 from .stages.state import AutoContext, AutoState, RivalryState
 
 # In gradients, on a graph that is all arithmetic and on one that is all calls: the checks of the
@@ -17,7 +18,10 @@ _FIRST_STEPS = 20
 
 
 def affords_products(point: Point, context: AutoContext) -> bool:
-    return context.funds >= AUDIT_WORK + PRODUCT_WORK * (3 + min(len(point.x), _FEW_PRODUCTS))
+    size = len(point.x)
+    return context.funds >= AUDIT_WORK + PRODUCT_WORK * (
+        3 + (size if size <= FEW else _FEW_PRODUCTS)
+    )
 
 
 def buys_reading(point: Point, context: AutoContext) -> bool:

@@ -1,7 +1,9 @@
 """Read and write the parameters as one flat vector."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,14 +17,21 @@ _MARK = "_trncg_version"
 
 
 class Parameters(Flattener):
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
+    def __init__(self, parameters: Sequence[Tensor], names: Sequence[str] = ()) -> None:
         for parameter in parameters:
             check_parameter(parameter)
         if not sum(parameter.numel() for parameter in parameters):
             raise ValueError("There is nothing to train: no parameter has requires_grad=True.")
         super().__init__(parameters)
+        self._names = names or [f"parameter {slot}" for slot in range(len(parameters))]
         self.ids = frozenset(map(id, parameters))
         self._loaded: Tensor | None = None
+
+    def name_of(self, index: int) -> str:
+        slot = bisect_right(self.offsets, index) - 1
+        parameter, entry = self.parameters[slot], index - self.offsets[slot]
+        place = np.unravel_index(entry // (1 + parameter.is_complex()), parameter.shape)
+        return self._names[slot] + (str(list(map(int, place))) if place else "")
 
     def read(self) -> Tensor:
         self._loaded = self.join(self.parameters)

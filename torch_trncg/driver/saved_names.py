@@ -13,6 +13,7 @@ from ..auto.stages.state import (
     GaussNewtonState,
     RivalryState,
     SecantState,
+    UnitState,
 )
 from ..closures.gradient import Gradient
 from ..kronecker.factors import Factor
@@ -87,7 +88,9 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
         reads="reads",
         unreadable="unreadable",
         reread_at="reread_at",
+        units="units",
     ),
+    UnitState: _names(start="start", level="level", gauss_newton="gauss_newton", hessian="hessian"),
     RegionState: _names(radius="radius", sigma="sigma", cap="cap"),
     Findings: _names(
         grad_tol="grad_tol",

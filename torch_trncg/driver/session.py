@@ -30,8 +30,10 @@ from .solver import Solver
 class Session:
     """Lives as long as the trainable parameters are the same tensors."""
 
-    def __init__(self, parameters: Sequence[Tensor], memory_limit: int) -> None:
-        self.parameters = Parameters(parameters)
+    def __init__(
+        self, parameters: Sequence[Tensor], memory_limit: int, names: Sequence[str] = ()
+    ) -> None:
+        self.parameters = Parameters(parameters, names)
         self._reader = Reader(self.parameters, memory_limit)
         self._ranks: Ranks | None = None
         self._returned: Any = None

@@ -115,6 +115,12 @@ class Shell(Optimizer):
         # A tied weight may be listed twice.
         return list({id(p): p for group in self.param_groups for p in group["params"]}.values())
 
+    def _names(self, parameters: Sequence[Tensor]) -> list[str]:
+        names = {id(p): f"parameter {slot}" for slot, p in enumerate(self._parameters())}
+        for group in self.param_groups:
+            names.update(zip(map(id, group["params"]), group.get("param_names", ()), strict=False))
+        return [names[id(p)] for p in parameters]
+
     def _describe(self) -> saving.Description:
         return [
             ([] if is_lazy(p) else list(p.shape), str(p.dtype), p.requires_grad)
@@ -144,7 +150,9 @@ class Shell(Optimizer):
         self._note_changes()
         trained = [p for p in self._parameters() if p.requires_grad]
         if self._session is None or not self._session.covers(trained):
-            self._session = Session(trained, self._solver.options.memory_limit)
+            self._session = Session(
+                trained, self._solver.options.memory_limit, self._names(trained)
+            )
             device, state = self._session.parameters.device, self._solver.state
             if state.current is not None and state.current.x.device != device:
                 self._solver.restart()

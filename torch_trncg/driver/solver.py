@@ -9,9 +9,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ..auto import verdict
 from ..auto.accelerated import Accelerated
 from ..auto.stages.exact import hessian_name
-from ..auto.stages.state import AutoContext, AutoState, Terms
+from ..auto.stages.state import AutoContext, AutoState, Terms, UnitState
 from ..closures.gradient import Gradient
 from ..ledger import AUDIT_WORK
 from ..linalg.vectors import norm
@@ -19,17 +20,14 @@ from ..meter import Counts
 from ..methods.base import Method, Outcome
 from ..methods.newton import Newton
 from ..methods.newton_cg import NewtonCG
-from ..methods.oracle import Oracle
 from ..methods.region import Region
 from ..methods.state import RegionState
-from ..methods.tolerances import Tolerances
 from ..methods.trace import Trace, TraceRegion
-from ..methods.trust_region import judge
 from ..methods.unbounded import falls_without_bound
 from ..objectives.audit import Audit
 from ..objectives.base import Point, differs
 from ..options import Options
-from ..report import FINAL, MESSAGES, Report, Status
+from ..report import FINAL, Report, Status, message_of
 from .pacing import Pace
 from .resuming import Resumption
 
@@ -121,6 +119,8 @@ class Solver:
             state.status = Status.UNBOUNDED
         if state.method.start_norm is None:
             state.method.start_norm = norm(point.x)
+        if state.method.units.start is None:
+            state.method.units = UnitState(point.x, abs(point.value))
         ledger = state.method.ledger
         if point.objective.price is not None:
             ledger.price, ledger.stale_at = point.objective.price, 4 * state.counts.iterations + 16
@@ -137,6 +137,8 @@ class Solver:
         context = self._context(point, snapshot(state.method), terms or Terms())
         with self._resumption.attempt(objective, options):
             outcome = METHODS[options.method](context).iterate(point)
+            if outcome.point is point and not (context.data_changed or context.streaming):
+                outcome = verdict.reconsidered(outcome, context)
         moved = outcome.point is not point
         if moved and falls_without_bound(point, outcome.point, options.max_radius):
             outcome = Outcome(outcome.point, Status.UNBOUNDED)
@@ -153,16 +155,7 @@ class Solver:
     def examine(self, point: Point) -> None:
         """Apply the two tests to a point, without moving."""
         context = AutoContext(self.options, self.state.method)
-        tolerances = Tolerances.at(point, context, 1.0)
-        oracle = Oracle(point, context, tolerances.curvature, None)
-        outcome = judge(point, context, oracle, tolerances)
-        if outcome.status is Status.STALLED:
-            small = point.grad_norm <= tolerances.grad
-            found = (
-                "There is negative curvature here" if small else "The gradient is above grad_tol"
-            )
-            outcome = Outcome(point, Status.RUNNING, f"{found}, so this is not a minimum.")
-        self._commit(outcome, context)
+        self._commit(verdict.examine(point, context), context)
 
     def stop(self, status: Status) -> None:
         self.state.status, self.state.detail = status, ""
@@ -173,7 +166,7 @@ class Solver:
         return Report(
             status=state.status,
             converged=state.status is Status.CONVERGED,
-            message=f"{MESSAGES[state.status]} {state.detail}".strip(),
+            message=message_of(state.status, state.detail),
             loss=options.sign * current.value if current else math.nan,
             grad_norm=current.grad_norm if current else math.nan,
             min_eigenvalue=method.findings.min_eigenvalue,
@@ -188,7 +181,7 @@ class Solver:
     def _context(self, point: Point, method: AutoState, terms: Terms) -> AutoContext:
         ceiling = point.objective.products + method.ledger.most_products
         changed = self.state.changes > 0
-        return AutoContext(self.options, method, changed, self.streaming, ceiling, terms)
+        return AutoContext(self.options, method, changed, self.streaming, ceiling, terms=terms)
 
     @property
     def streaming(self) -> bool:

@@ -1,5 +1,7 @@
 """Build the cheapest of the three dense systems for one graph."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from ..kronecker.coordinates import Coordinates
@@ -28,6 +30,9 @@ def cheapest_system(
 ) -> DenseSystem:
     if source.mapped is None:
         coordinates = coordinates.without_layers()
+    if coordinates.units is not None and costs.dense < costs.normal and decay.any():
+        # The kernel form needs a decay that is the same for every coordinate.
+        coordinates = replace(coordinates, units=None)
     jacobian = source.in_dtype(coordinates.dtype).times(coordinates)
     if is_worth_forming(source):
         jacobian = formed(jacobian, workspace)

@@ -29,7 +29,9 @@ class NormalEquations(DenseSystem):
     ) -> None:
         self.coordinates, self._pulled_change = coordinates, pulled_change
         self._gradient = coordinates.reduce(gradient)
-        self._decay = coordinates.reduce(decay) if decay.any() else torch.zeros_like(self._gradient)
+        self._decay = (
+            coordinates.reduce_diagonal(decay) if decay.any() else torch.zeros_like(self._gradient)
+        )
 
     def step(self) -> Tensor:
         return self._solve(self._gradient)

@@ -78,6 +78,8 @@ class FactoredJacobian:
 
     def times(self, coordinates: Coordinates) -> "FactoredJacobian":
         """JW, the Jacobian with respect to these coordinates."""
+        if coordinates.units is not None:
+            return self._in_units(coordinates.units).times(replace(coordinates, units=None))
         sides = zip(coordinates.factors[::2], coordinates.factors[1::2], strict=True)
         blocks = [
             [Block(b.start, _rotated(b.outputs, left), _rotated(b.inputs, right)) for b in layer]
@@ -87,6 +89,16 @@ class FactoredJacobian:
         return replace(
             self, layout=layout, blocks=blocks, loose_index=layout.loose_index(self.order.device)
         )
+
+    def _in_units(self, units: Tensor) -> "FactoredJacobian":
+        blocks = [
+            [replace(b, outputs=(b.outputs * layer.take(units)[:, 0]).to(b.outputs)) for b in own]
+            if layer.is_vector
+            else own
+            for layer, own in zip(self.layout.layers, self.blocks, strict=True)
+        ]
+        loose = (self.loose * units[self.loose_index]).to(self.loose)
+        return replace(self, blocks=blocks, loose=loose)
 
     def push(self, vector: Tensor) -> Tensor:
         """J·vector."""

@@ -72,6 +72,11 @@ class JacobianSource:
         return self._search(_FEW_PASSES, _CHEAP_TOTAL)
 
     @property
+    def known(self) -> FactoredJacobian | None:
+        """J, if it has been found already."""
+        return self._mapped
+
+    @property
     def may_map(self) -> bool:
         return self.rows.failed_with < _MOST_PASSES
 

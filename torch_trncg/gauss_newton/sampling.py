@@ -11,6 +11,7 @@ from .jacobian_source import JacobianSource
 
 # A factor is estimated from about this many rows for each of its columns, and never few.
 _ROWS_PER_COLUMN, _LEAST_ROWS = 4, 2048
+_APART = 1e3
 
 
 def sample_rows(
@@ -18,7 +19,14 @@ def sample_rows(
 ) -> list[list[RowSample]]:
     """For each layer. It also fills in G's diagonal on the loose parameters."""
     if not source.cheap:
-        return _from_random_signs(source, generator, diagonal)
+        rows = (
+            _from_random_signs(source, generator, diagonal)
+            if source.taps or not source.known
+            else []
+        )
+        if source.known:
+            diagonal[source.known.loose_index] = source.known.loose.square().sum(0).to(diagonal)
+        return rows
     jacobian = source.in_dtype(diagonal.dtype)
     diagonal[jacobian.loose_index] = jacobian.loose.square().sum(0)
     return [[_from_block(block) for block in blocks] for blocks in jacobian.blocks]
@@ -52,8 +60,15 @@ def _from_random_signs(
                 rows[-1].append((outputs[:, None], inputs[:, None], use.count / len(inputs)))
     for slot, piece in zip(loose, arrived, strict=True):
         if piece is not None:
-            diagonal[flat.span(slot)] = piece.to_dense().abs().square().mean()
+            diagonal[flat.span(slot)] = _smoothed(flat.flattened(piece, flat.sizes[slot]).square())
     return rows
+
+
+def _smoothed(squares: Tensor) -> Tensor:
+    """One sample says little of one entry, unless that is far from the others."""
+    typical = squares.masked_fill(squares == 0, torch.nan).nanmedian()
+    apart = (squares > _APART * typical) | ((squares > 0) & (squares < typical / _APART**2))
+    return torch.where(apart, squares, squares.masked_fill(apart, torch.nan).nanmean())
 
 
 def _wanted(outputs: int, inputs: int) -> int:

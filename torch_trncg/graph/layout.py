@@ -29,7 +29,7 @@ class Flattener:
 
     def join(self, pieces: Sequence[Tensor | None]) -> Tensor:
         """A new vector. A missing piece is zero."""
-        return torch.cat([self._flat(*pair) for pair in zip(pieces, self.sizes, strict=True)])
+        return torch.cat([self.flattened(*pair) for pair in zip(pieces, self.sizes, strict=True)])
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Each piece in its parameter's shape, dtype and device: a view where those match."""
@@ -43,7 +43,7 @@ class Flattener:
     def span(self, slot: int) -> slice:
         return slice(self.offsets[slot], self.offsets[slot + 1])
 
-    def _flat(self, piece: Tensor | None, size: int) -> Tensor:
+    def flattened(self, piece: Tensor | None, size: int) -> Tensor:
         if piece is None:
             return torch.zeros(size, dtype=self.dtype, device=self.device)
         piece = untagged(piece).detach().to_dense()
@@ -73,6 +73,11 @@ class Layer:
     @property
     def size(self) -> int:
         return self.outputs * self.columns
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether this is a scale or a shift, whose entries act each on its own."""
+        return self.diagonal and self.columns == 1
 
     def take(self, vector: Tensor) -> Tensor:
         weight = self._weight_in(vector)

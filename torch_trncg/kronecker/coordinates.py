@@ -34,6 +34,8 @@ class Coordinates:
     layer_scales: tuple[float, ...] = ()
     # The diagonal of (WᵀW)⁻¹, or None where W is only a rotation.
     weights: Tensor | None = None
+    # A last factor diag(u) on the left of W: each parameter's unit, which is 1 in every matrix.
+    units: Tensor | None = None
 
     @classmethod
     def rotated(
@@ -58,6 +60,42 @@ class Coordinates:
         """The parameters themselves, in another order."""
         factors = tuple(Factor.identity(size, like) for size in factor_sizes(layout))
         return cls(layout, factors, like.new_full((layout.size,), scale), scale)
+
+    @cached_property
+    def unshared(self) -> tuple[Tensor, Tensor]:
+        """Where the parameters that are in no matrix lie, in a step and in z."""
+        device, count = self.diagonal.device, len(self.diagonal)
+        pairs = zip(self.source.layers, self.layout.layers, strict=True)
+        vectors = [(layer, own) for layer, own in pairs if layer.is_vector]
+        in_step, in_z = (
+            [
+                torch.arange(pair[side].weight, pair[side].weight + pair[0].size, device=device)
+                for pair in vectors
+            ]
+            for side in (0, 1)
+        )
+        rest = torch.arange(count - len(self._outside), count, device=device)
+        return torch.cat([*in_step, self._outside]), torch.cat([*in_z, rest])
+
+    def in_units(self, units: Tensor | None) -> "Coordinates":
+        """These coordinates, before any stretch, for the parameters x/units."""
+        if units is None:
+            return self
+        (in_step, in_z), diagonal = self.unshared, self.diagonal.clone()
+        diagonal[in_z] = (diagonal[in_z] * units[in_step].square()).to(diagonal)
+        blocks = [own.take(diagonal) for own in self.layout.layers]
+        factors = list(self.factors)
+        for number, layer in enumerate(self.source.layers):
+            if layer.is_vector:
+                values = (blocks[number][:, 0] / blocks[number].sum()).nan_to_num_(1.0)
+                factors[2 * number] = replace(factors[2 * number], values=values)
+        scales = torch.stack([b.mean() for b in blocks]).tolist() if self.layer_scales else ()
+        scale = float(diagonal.mean())
+        return Coordinates(self.source, tuple(factors), diagonal, scale, tuple(scales), None, units)
+
+    def unrotated(self, layout: Layout) -> "Coordinates":
+        """Plain ones for this layout, with the same units and scale."""
+        return replace(self.plain(layout, self.diagonal, self.scale), units=self.units)
 
     @property
     def input_directions(self) -> float:
@@ -91,7 +129,7 @@ class Coordinates:
 
     def without_layers(self) -> "Coordinates":
         """Plain ones, for a Jacobian that has no factored form."""
-        return self.plain(self.source.all_loose(), self.diagonal, self.scale)
+        return self.unrotated(self.source.all_loose())
 
     @property
     def dtype(self) -> torch.dtype:
@@ -108,6 +146,13 @@ class Coordinates:
 
     def reduce(self, gradient: Tensor) -> Tensor:
         """Wᵀ·gradient, in the dtype of these coordinates."""
+        return self._rotated(gradient if self.units is None else gradient * self.units)
+
+    def reduce_diagonal(self, diagonal: Tensor) -> Tensor:
+        """The diagonal of WᵀDW, where W only reorders and rescales the entries that D bears on."""
+        return self.reduce(diagonal if self.units is None else diagonal * self.units)
+
+    def _rotated(self, gradient: Tensor) -> Tensor:
         gradient = gradient.to(self.dtype)
         parts = [
             outputs.into(inputs.into(layer.take(gradient)).T).T.reshape(-1)
@@ -122,11 +167,11 @@ class Coordinates:
             half = outputs.out_of(own.take(z).T, layer.outputs).T
             layer.put(step, inputs.out_of(half, layer.columns))
         step[self._outside] = z[len(z) - len(self._outside) :]
-        return step
+        return step if self.units is None else (step * self.units).to(step.dtype)
 
     def locate(self, step: Tensor) -> Tensor:
         """W⁻¹·step."""
-        z = self.reduce(step)
+        z = self._rotated(step if self.units is None else step / self.units)
         return z if self.weights is None else z.mul_(self.weights)
 
     def solve(self, gradient: Tensor, damping: float) -> Tensor:

@@ -25,6 +25,9 @@ class Context:
     streaming: bool = False
     # The objective's count of products at which this iteration should end, unless it has orders.
     product_ceiling: float = math.inf
+    # For a problem in units of its own: the size of a typical loss, and the least size of x.
+    loss_unit: float = 1.0
+    least_reach: float | None = None
 
     def products_left(self, point: Point) -> int:
         """For the next run of CG or of the oracle."""

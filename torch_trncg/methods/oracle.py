@@ -27,7 +27,7 @@ class Oracle:
     def ask(self) -> Answer:
         if self._answer is None:
             # A wrong double backward may have been invisible where it was first checked.
-            self._point.objective.vet(self._point)
+            self._point.objective.vet(self._point.original)
             self._point.objective.meter.counts.oracle_calls += 1
             self._answer = self._compute()
         return self._answer

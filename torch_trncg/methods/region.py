@@ -11,6 +11,7 @@ from ..linalg.vectors import norm
 from ..objectives.base import Point
 from ..options import Options
 from .state import RegionState
+from .tolerances import rounding
 
 # Enough halvings to go from the largest radius to the rounding of any sensible x.
 _MOST_TRIALS = 300
@@ -35,7 +36,7 @@ def ratio(point: Point, trial: Point, predicted: float) -> float:
 
     Near a solution both decreases are rounding noise. A few ulps on each side make ρ tend to 1.
     """
-    slack = _SLACK_ULPS * point.objective.eps * abs(point.value)
+    slack = _SLACK_ULPS * rounding(point)
     if not (trial.value < math.inf and predicted + slack > 0):
         return -math.inf
     return (point.value - trial.value + slack) / (predicted + slack)

@@ -36,9 +36,9 @@ class Tolerances:
         start = random_unit(widen(point.x), context.generator(point.x.device))
         # The floor keeps a flat loss's tolerances positive and their squares above underflow.
         M = max(estimate_norm(point.product, start, _POWER_ITERATIONS), eps**5)
-        grad = 10 * (eps * M * size + math.sqrt(eps * M) * math.sqrt(abs(point.value)))
+        grad = 10 * (eps * M * size + math.sqrt(M) * math.sqrt(rounding(point)))
         # However large ‖H‖ is, a certificate with an ε_H above this would say too little.
-        loosest = eps**0.25
+        loosest = eps**0.25 * context.loss_unit
         curvature = options.curvature_tol or min(50 * objective.product_error * M, loosest)
         lenient = options.curvature_tol or max(min(10 * math.sqrt(eps) * M, loosest), curvature)
         regularization = min(curvature, 0.01 * point.grad_norm / max(size, radius)) or curvature
@@ -48,14 +48,23 @@ class Tolerances:
 
 def reach(point: Point, context: Context) -> float:
     """The size of x, for judging its rounding."""
-    return max(context.state.start_norm or 0.0, norm(point.x))
+    least = context.state.start_norm if context.least_reach is None else context.least_reach
+    return max(least or 0.0, norm(point.x))
+
+
+def rounding(point: Point) -> float:
+    """Of the loss: its dtype's, or what it has been seen to have."""
+    survey = point.objective.survey
+    return max(
+        point.objective.eps * abs(point.value), survey.noise_at(point.value) / 2 if survey else 0.0
+    )
 
 
 def visible_decrease(point: Point, context: Context, hessian_norm: float) -> float:
     """The loss's own rounding, plus the change that rounding x would cause."""
     eps = point.objective.eps
     blur = eps * reach(point, context)
-    return 4 * eps * abs(point.value) + blur * blur * hessian_norm / len(point.x)
+    return 4 * rounding(point) + blur * blur * hessian_norm / len(point.x)
 
 
 def blur_by_entry(point: Point, context: Context, diagonal: Tensor) -> float:

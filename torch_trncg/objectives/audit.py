@@ -7,7 +7,9 @@ from enum import Enum, auto
 from torch import Tensor
 
 from ..linalg.vectors import norm, probe_like
-from .base import Point, difference_product
+from ..units.sizes import magnitudes, singles
+from .base import Point
+from .differences import difference_product, difference_step
 
 # Operations with a kink. A difference that steps over one says nothing about the Hessian.
 KINKS = frozenset(
@@ -39,19 +41,44 @@ class Verdict(Enum):
     RIGHT = auto()
     WRONG = auto()
     UNKNOWN = auto()
+    MISSING = auto()
 
 
 def check_products(
     point: Point, product: Callable[[Tensor], Tensor | None], eps: float, *, padded: bool
 ) -> Verdict:
+    """Parameters' magnitudes can mislead, so a doubt is settled with their measured lengths."""
+    guess = magnitudes(point.x, singles(point.objective.sizes))
+    verdict = _check(point, product, guess, eps, padded=padded)
+    if verdict is Verdict.MISSING:
+        return Verdict.WRONG
+    if verdict is not Verdict.RIGHT:
+        lengths = point.lengths(afresh=True)
+        if float((lengths / guess).log().abs().max()) > 2:
+            verdict = _check(point, product, lengths, eps, padded=padded)
+    return Verdict.WRONG if verdict is Verdict.MISSING else verdict
+
+
+def _check(
+    point: Point,
+    product: Callable[[Tensor], Tensor | None],
+    lengths: Tensor,
+    eps: float,
+    *,
+    padded: bool,
+) -> Verdict:
     """Wrong only if differences of two sizes agree with each other and not with the product.
 
     Kinks and rounding make differences erratic; a wrong double backward leaves them steady.
     """
-    probe = probe_like(point.x, seed=1)
+
+    def size(gradient: Tensor) -> float:
+        return norm(gradient * lengths)
+
+    probe = (probe_like(point.x, seed=1) * lengths).to(point.x.dtype)
     image = product(probe)
     if image is None:
-        return Verdict.WRONG
+        return Verdict.MISSING
     if padded:
         # An embedding's padding row changes the loss, but autograd holds it fixed by design.
         probe = probe * ((image != 0) | (point.gradient != 0))
@@ -59,13 +86,13 @@ def check_products(
             return Verdict.UNKNOWN
     differences, tolerance = [], eps ** (1 / 3)
     for factor in _STEP_FACTORS:
-        differences.append(difference_product(point, probe, tolerance * factor))
-        step = tolerance * factor * (1 + norm(point.x)) / norm(probe)
-        error = norm(differences[-1] - image)
-        if error <= tolerance * norm(image) + 4 * eps * point.grad_norm / step:
+        step = difference_step(probe, lengths, 4 * tolerance * factor)
+        differences.append(difference_product(point, probe, step))
+        error = size(differences[-1] - image)
+        if error <= tolerance * size(image) + 4 * eps * size(point.gradient) / step:
             return Verdict.RIGHT
-    if not norm(differences[-1] - differences[-2]) <= 0.1 * error:
+    if not size(differences[-1] - differences[-2]) <= 0.1 * error:
         return Verdict.UNKNOWN
     # Where only the Hessian jumps, central differences settle on the mean of its two sides.
     one_sided = (point.objective.evaluate(point.x + step * probe).gradient - point.gradient) / step
-    return Verdict.WRONG if norm(one_sided - differences[-1]) <= 0.3 * error else Verdict.UNKNOWN
+    return Verdict.WRONG if size(one_sided - differences[-1]) <= 0.3 * error else Verdict.UNKNOWN

@@ -23,7 +23,8 @@ from ..ledger import Price
 from ..linalg.vectors import is_finite
 from ..meter import Meter
 from .audit import KINKS, Audit, Verdict, check_products
-from .base import Objective, Point, differs, finite_difference_product
+from .base import Objective, Point, differs
+from .differences import finite_difference_product
 from .readable import ReadablePoint
 from .trial_errors import TrialErrors
 
@@ -67,7 +68,7 @@ class AutogradObjective(Objective):
     def __init__(self, setting: Setting) -> None:
         self.scene, self.audit, self.reader = setting.scene, setting.audit, setting.reader
         self.parameters = setting.scene.parameters
-        super().__init__(setting.meter, self.parameters.eps)
+        super().__init__(setting.meter, self.parameters.eps, self.parameters.sizes)
         # From the first evaluation: what `step` returns, and what the graph is made of.
         self.returned: Any = None
         self._kinds: frozenset[str] = frozenset()
@@ -79,6 +80,9 @@ class AutogradObjective(Objective):
 
     def evaluate(self, x: Tensor) -> Point:
         return self._errors.guard(self, self._evaluate, x, self.scene.start)
+
+    def name_of(self, index: int) -> str:
+        return self.parameters.name_of(index)
 
     def enter(self) -> "AutogradPoint":
         """The step's first evaluation, with the checks if this kind of graph is new."""
@@ -104,6 +108,8 @@ class AutogradObjective(Objective):
     def vet(self, point: Point) -> None:
         assert isinstance(point, AutogradPoint)
         audit = self.audit
+        if audit.differences:
+            point.lengths(afresh=True)
         if (audit.differences or point.x is self._vetted) and not self.audit_due:
             return
         # The ledger pays for an audit by its price, so that a step taken again costs the same.

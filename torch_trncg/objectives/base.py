@@ -2,19 +2,24 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from ..closures.gradient import Gradient
 from ..ledger import PRODUCT_WORK, VALUE_WORK, Price
-from ..linalg.vectors import Product, is_finite, norm, widen
+from ..linalg.vectors import Product, norm, widen
 from ..meter import LimitReached, Meter
 from ..report import Status
+from ..units.sizes import FEW, magnitudes, singles
+from ..units.survey import Survey, survey_axis
 from .journal import Journal
 
 _BOTTOM = -1e100
+# A survey is not begun without this many calls to spare for each axis.
+_CALLS_AN_AXIS = 16
 
 
 class Objective(ABC):
@@ -22,10 +27,14 @@ class Objective(ABC):
 
     # Whether the whole Hessian costs about as little as a few products.
     has_hessian = False
+    # Up to this many parameters, all of them are surveyed.
+    most_surveyed: float = FEW
 
-    def __init__(self, meter: Meter, eps: float) -> None:
-        self.meter = meter
-        self.eps = eps
+    def __init__(self, meter: Meter, eps: float, sizes: Sequence[int]) -> None:
+        self.meter, self.eps = meter, eps
+        # Those of the tensors in the flat vector.
+        self.sizes = sizes
+        self.survey: Survey | None = None
         # Unlike the meter's counts, these are the same on every rank. Work is in gradients.
         self.work, self.products, self.calls = 0.0, 0, 0
         # Past this many calls no difference is taken, and no trial unless the run must move.
@@ -43,6 +52,13 @@ class Objective(ABC):
     def evaluate_plainly(self, x: Tensor) -> "Point":
         """The same, at the least cost, for a point where the gradient alone is likely to matter."""
         return self.evaluate(x)
+
+    def value_at(self, x: Tensor) -> float:
+        """The value alone, at a point that may be far outside the function's domain."""
+        return self.evaluate(x).value
+
+    def name_of(self, index: int) -> str:
+        return f"x[{index}]"
 
     def counted(self, matrix: str, product: Product, vector: Tensor, work: float) -> Tensor:
         """One product with the matrix of this name at the current point."""
@@ -105,6 +121,12 @@ class Point(ABC):
     def __init__(self, objective: Objective, x: Tensor, value: float) -> None:
         self.objective, self.x, self.value = objective, x, value
         self.call = objective.calls
+        self._kept_hessian: tuple[object, Tensor] | None = None
+
+    @property
+    def original(self) -> "Point":
+        """The point in the user's own coordinates."""
+        return self
 
     @property
     def was_last_call(self) -> bool:
@@ -138,7 +160,43 @@ class Point(ABC):
         return self._product((vector / length).to(self.x.dtype)).to(vector.dtype) * length
 
     def hessian(self) -> Tensor:
-        """The whole symmetric matrix, in float64."""
+        """The whole symmetric matrix, in float64. A small one is kept."""
+        objective = self.objective
+        source = objective.uses_differences and (objective.survey or True)
+        if self._kept_hessian and self._kept_hessian[0] is source:
+            return self._kept_hessian[1]
+        matrix = self._hessian()
+        if len(matrix) <= FEW:
+            self._kept_hessian = objective.uses_differences and (objective.survey or True), matrix
+        return matrix
+
+    def change_along(self, index: int, offset: float) -> float:
+        """How the value changes when one entry moves."""
+        objective, x = self.objective, self.x.clone()
+        objective.meter.check_time()
+        objective.require_calls(1)
+        objective.work += VALUE_WORK
+        x[index] += offset
+        return objective.value_at(x) - self.value
+
+    def lengths(self, *, afresh: bool = False) -> Tensor:
+        """How far each entry can move before the function is no longer near its parabola."""
+        objective, last = self.objective, self.objective.survey
+        if last and (last.x is self.x or (not afresh and last.covers(self.x))):
+            return last.lengths
+        alone = singles(objective.sizes, objective.most_surveyed)
+        if objective.calls_left < _CALLS_AN_AXIS * len(alone):
+            return magnitudes(self.x, [])
+        lengths, axes = magnitudes(self.x, alone), []
+        positions, guesses = self.x[alone].tolist(), lengths[alone].tolist()
+        for index, position, guess in zip(alone, positions, guesses, strict=True):
+            change = partial(self.change_along, index)
+            axes.append(survey_axis(change, position, self.value, guess, objective.eps))
+        lengths[alone] = lengths.new_tensor([axis.length for axis in axes])
+        objective.survey = Survey(self.x, self.value, lengths, axes)
+        return lengths
+
+    def _hessian(self) -> Tensor:
         matrix = widen(self.x).new_empty((len(self.x), len(self.x)))
         for row in range(len(matrix)):
             unit = torch.zeros_like(self.x)
@@ -172,30 +230,6 @@ class Point(ABC):
 
     @abstractmethod
     def _product(self, vector: Tensor) -> Tensor: ...
-
-
-def difference_product(point: Point, vector: Tensor, relative_step: float) -> Tensor:
-    """H·vector as a central difference of gradients."""
-    objective, length = point.objective, norm(vector)
-    if not length:
-        return torch.zeros_like(vector)
-    objective.require_calls(2)
-    step = relative_step * (1 + norm(point.x)) / length
-    ahead = objective.evaluate_plainly(point.x + step * vector).gradient
-    behind = objective.evaluate_plainly(point.x - step * vector).gradient
-    return (ahead - behind) / (2 * step)
-
-
-def finite_difference_product(point: Point, vector: Tensor) -> Tensor:
-    """Near the edge of the loss's domain, shorten the difference until it stays inside."""
-    for shortening in (1, 1e-2, 1e-4):
-        image = difference_product(point, vector, shortening * point.objective.eps ** (1 / 3))
-        if is_finite(image):
-            return image
-    raise ValueError(
-        "The gradient is NaN or infinite all around the current point, so its curvature is "
-        "unknown. Look for a sqrt, log or division at the edge of its domain."
-    )
 
 
 def differs(value: float, other: float, tolerance: float) -> bool:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..closures.capture import Recording, record
+from ..closures.chunked import ONE_SHOT, Chunked
 from ..closures.gradient import Gradient
 from ..gauss_newton.matrix import GaussNewton
 from ..gauss_newton.model import Costs, Curvature, Trial
@@ -17,7 +18,6 @@ from ..graph.nodes import Graph
 from ..kronecker.coordinates import Coordinates
 from ..kronecker.moments import empty_moments
 from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting
-from .chunked import ONE_SHOT, Chunked
 from .summed import SummedCurvature
 
 

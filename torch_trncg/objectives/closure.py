@@ -14,9 +14,11 @@ from ..closures.unfused import holds_fused_kernel
 from ..gauss_newton.model import Curvature
 from ..graph.nodes import REENTRANT_CHECKPOINT, Graph, next_sequence_number, set_versions
 from ..ledger import HIDDEN, NODE, Price
-from ..linalg.vectors import norm
+from ..linalg.vectors import dot
+from ..units.sizes import magnitudes
 from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting
 from .base import Point
+from .differences import difference_step
 
 NO_GRAPH = "The closure makes its own gradient, so there is no graph to read."
 
@@ -34,7 +36,9 @@ class ClosureObjective(AutogradObjective):
         return self._errors.guard(self, self._evaluate_plainly, x, self.scene.start)
 
     def vet(self, point: Point) -> None:
-        if not self.opaque:
+        if self.opaque:
+            point.lengths(afresh=True)
+        else:
             super().vet(point)
 
     @property
@@ -128,10 +132,11 @@ class ClosureObjective(AutogradObjective):
         assert isinstance(point, ClosurePoint)
         if not self._habits.seeded or not point.grad_norm:
             return point
-        length = self.eps ** (1 / 3) * (1 + norm(point.x))
-        step = point.gradient * (length / point.grad_norm)
+        lengths = magnitudes(point.x, [])
+        step = (point.gradient * lengths * lengths).to(point.x.dtype)
+        step *= difference_step(step, lengths, 4 * self.eps ** (1 / 3))
         ahead, behind = (self.record(point.x + s) for s in (step, -step))
-        expected = 2 * length * point.grad_norm
+        expected = 2 * dot(step, point.gradient)
         by_roots = abs(float(ahead.loss.detach() - behind.loss.detach()) - expected)
         if ahead.returned_value is not None and behind.returned_value is not None:
             by_return = abs(ahead.returned_value - behind.returned_value - expected)

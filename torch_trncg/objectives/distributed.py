@@ -26,7 +26,7 @@ from .summed import SummedCurvature
 
 class DistributedObjective(Objective):
     def __init__(self, local: AutogradObjective, group: ProcessGroup) -> None:
-        super().__init__(local.meter, local.eps)
+        super().__init__(local.meter, local.eps, local.sizes)
         self.local, self.ranks = local, Ranks(group, local.parameters.device, local.meter)
         self.meter.shared = True
         self._differences = self._unverified = self._due = False
@@ -64,6 +64,9 @@ class DistributedObjective(Objective):
         like = widen(x.new_zeros(1))
         mean = float(self.ranks.mean(value, like))
         return DistributedPoint(self, points[0], mean)
+
+    def name_of(self, index: int) -> str:
+        return self.local.name_of(index)
 
     def vet(self, point: Point) -> None:
         assert isinstance(point, DistributedPoint)

@@ -1,5 +1,6 @@
 """The objective of NumPy callables with SciPy's signatures."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,10 +15,12 @@ from torch import Tensor
 from ..closures.gradient import Gradient
 from ..linalg.vectors import is_finite
 from ..meter import Meter
-from .base import Objective, Point, finite_difference_product
+from .base import Objective, Point
+from .differences import finite_difference_product
 
 Array = NDArray[np.float64]
 _EPS = float(np.finfo(np.float64).eps)
+_MOST_SURVEYED = 200
 _DIFFERENCE_SCHEMES = (None, False, "2-point", "3-point", "cs")
 
 
@@ -43,11 +46,14 @@ class Callables:
 class FunctionObjective(Objective):
     """A derivative that is not given comes from central differences of the one before it."""
 
-    def __init__(self, callables: Callables, meter: Meter, sign: float = 1.0) -> None:
-        super().__init__(meter, _EPS)
+    def __init__(self, callables: Callables, meter: Meter, size: int, sign: float = 1.0) -> None:
+        super().__init__(meter, _EPS, [size])
         self.callables, self.sign = callables, sign
         self.has_hessian = callables.hess is not None
         self.hessian_evals = 0
+        if self.uses_differences:
+            # With no gradient given, a survey costs no more than a few of them.
+            self.most_surveyed = _MOST_SURVEYED if callables.jac else math.inf
 
     def evaluate(self, x: Tensor) -> "FunctionPoint":
         result = self.call(x.numpy())
@@ -56,6 +62,16 @@ class FunctionObjective(Objective):
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise ValueError("With jac=True, fun must return the value and the gradient.")
         return FunctionPoint(self, x, _scalar(result[0]), _vector("jac", result[1], x))
+
+    def value_at(self, x: Tensor) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return self.evaluate(x).value
+        except (ArithmeticError, ValueError):
+            return math.nan
+
+    def vet(self, point: Point) -> None:
+        point.lengths(afresh=True)
 
     def call(self, x: Array) -> Any:
         self.meter.counts.closure_evals += 1
@@ -67,9 +83,12 @@ class FunctionObjective(Objective):
 
     @property
     def product_error(self) -> float:
-        if self.uses_differences and self.callables.jac is None:
-            return _EPS ** (1 / 3)
-        return super().product_error
+        if not self.uses_differences:
+            return super().product_error
+        measured = self.survey.error if self.survey else 0.0
+        if self.callables.jac is None:
+            return max(_EPS ** (1 / 3), measured)
+        return max(super().product_error, measured ** (4 / 3))
 
 
 class FunctionPoint(Point):
@@ -81,9 +100,9 @@ class FunctionPoint(Point):
         super().__init__(objective, x, objective.sign * value)
         self._given, self._callables = gradient, objective.callables
 
-    def hessian(self) -> Tensor:
+    def _hessian(self) -> Tensor:
         if self._callables.hess is None:
-            return super().hessian()
+            return super()._hessian()
         matrix = self._matrix
         if not isinstance(matrix, np.ndarray):
             matrix = matrix.toarray() if issparse(matrix) else matrix @ np.eye(len(self.x))
@@ -106,7 +125,8 @@ class FunctionPoint(Point):
         if self._callables.hess is not None:
             image = _vector("hess", self._matrix @ vector.numpy(), self.x)
             return self.objective.sign * _finite("hess", image)
-        return finite_difference_product(self, vector)
+        # A gradient that is itself a difference is rougher, and needs a longer step.
+        return finite_difference_product(self, vector, 1 / 3 if self._callables.jac else 1 / 4)
 
     @cached_property
     def _matrix(self) -> Any:
@@ -121,13 +141,15 @@ class FunctionPoint(Point):
         return matrix
 
     def _difference_gradient(self) -> Tensor:
+        if not math.isfinite(self.value):
+            return torch.full_like(self.x, torch.nan)
         x, gradient = self.x.numpy(), torch.empty_like(self.x)
-        for index, step in enumerate(_EPS ** (1 / 3) * np.maximum(np.abs(x), 1)):
+        for index, step in enumerate(_EPS ** (1 / 3) * self.lengths().numpy()):
             ahead, behind = x.copy(), x.copy()
             ahead[index] += step
             behind[index] -= step
             rise = _scalar(self.objective.call(ahead)) - _scalar(self.objective.call(behind))
-            gradient[index] = rise / (ahead[index] - behind[index])
+            gradient[index] = rise / (ahead[index] - behind[index] or math.inf)
         return gradient
 
     def _call(self, function: Callable[..., Any], *more: Array) -> Any:

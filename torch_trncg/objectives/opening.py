@@ -3,10 +3,10 @@
 from torch.distributed import ProcessGroup
 
 from ..closures.capture import Closure
+from ..closures.chunked import Chunked
 from .autograd import AutogradObjective, Setting
 from .base import Point
 from .batched import ChunkedObjective
-from .chunked import Chunked
 from .closure import ClosureObjective
 from .distributed import DistributedObjective, replica_group
 

@@ -5,7 +5,6 @@ import torch
 from ...gauss_newton.model import Curvature, DenseSystem
 from ...kronecker.coordinates import Coordinates
 from ...linalg.vectors import dot, norm, wide_dtype
-from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
 from .bending import AIMED_SHARPNESS, GOOD, MOST_CORRECTIONS, POOR, Aim, Landing, land
 from .state import AutoContext
@@ -18,6 +17,7 @@ _ROWS_PER_RANK, _LEAST_ROWS = 6, 192
 _OVERCOUNT = 12
 # The most that λ falls or rises after an accepted step, and that sharpness alone raises it.
 _FALL, _RISE, _LEAP = 1 / 20, 3, 30
+_PLUNGE = 1e-4
 
 
 def sketch_height(context: AutoContext) -> int:
@@ -37,36 +37,41 @@ def dense_system(
 ) -> DenseSystem | None:
     if coordinates.weights is None:
         # A rotation alone would gain nothing here, and would mix up the weight decay's diagonal.
-        coordinates = Coordinates.plain(model.layout, coordinates.diagonal, coordinates.scale)
+        coordinates = coordinates.unrotated(model.layout)
     dtype = torch.float32 if narrow else wide_dtype(point.x.device)
     return model.dense(point.gradient, coordinates.to(dtype), height)
 
 
 def dense_step(
-    point: Point, context: AutoContext, system: DenseSystem, fraction: float
+    point: Point, context: AutoContext, system: DenseSystem, fraction: float, visible: float
 ) -> Point | None:
     context.state.curvature = NAME
     state, coordinates = context.state.gauss_newton, system.coordinates
     g, longest = coordinates.reduce(point.gradient), longest_step(point, context)
     state.scale = system.scale
-    visible = visible_decrease(point, context, coordinates.scale * len(point.x))
     floor = torch.finfo(wide_dtype(g.device)).eps * system.scale
     if not 0 < floor < torch.inf:
         return None
     damping = max(state.damping or 1e-3 * system.scale, floor)
+    raised = context.streaming
     for attempt in range(MOST_TRIALS):
         point.objective.meter.check_time()
         if not system.factor(damping):
-            damping *= 10
+            damping, raised = damping * 10, True
             continue
         step = system.step()
         if (excess := norm(coordinates.expand(step)) / longest) > 1:
-            damping *= 2 * excess
+            damping, raised = damping * 2 * excess, True
             continue
         slope = dot(g, step)
         aim = Aim(step, slope, -slope - damping * dot(step, step)).scaled(fraction)
         if not aim.predicted > visible:
-            break
+            if raised or damping == floor:
+                break
+            # The damping itself may be what hides the decrease.
+            damping = max(damping * _PLUNGE, floor)
+            continue
+        raised = True
         landing = land(point, system, aim, longest)
         if acceptable(point, landing.trial, landing.rho, context):
             state.damping = damping * _change_after(landing)

@@ -6,6 +6,7 @@ from ...methods.newton_cg import NewtonCG
 from ...methods.region import Region, Step
 from ...methods.tolerances import blur_by_entry, visible_decrease
 from ...objectives.base import Point
+from .rescaling import in_own_units
 from .state import AutoContext
 
 
@@ -21,9 +22,10 @@ def hessian_name(point: Point) -> str:
 
 def exact_newton_step(point: Point, context: AutoContext) -> Point | None:
     """The exact solution of the trust-region subproblem, with a radius of its own."""
-    hessian = point.hessian()
+    view = in_own_units(point, context, remembers=True)
     context.state.curvature = hessian_name(point)
-    exact = ExactSubproblem(hessian, widen(point.gradient))
+    point, context = view.point, view.context
+    exact = ExactSubproblem(hessian := point.hessian(), widen(point.gradient))
     blur = blur_by_entry(point, context, hessian.diagonal())
     visible = visible_decrease(point, context, 0.0) + blur
 
@@ -36,9 +38,13 @@ def exact_newton_step(point: Point, context: AutoContext) -> Point | None:
     region = _CautiousRegion(context.options, context.state.newton_region)
     if (trial := region.search(point, step, visible)) is None:
         region.reopen()
-    return trial
+    return trial and trial.original
 
 
 def newton_cg_step(point: Point, context: AutoContext) -> Point | None:
+    view = in_own_units(point, context.within_funds(point))
     context.state.curvature = hessian_name(point)
-    return NewtonCG(context.within_funds(point)).advance(point)
+    # Algorithm 4's own radius is in the user's units wherever its bound is promised.
+    region = Region(view.context.options, context.state.newton_region)
+    trial = NewtonCG(view.context, region).advance(view.point)
+    return trial and trial.original

@@ -1,12 +1,16 @@
 """Keep the Kronecker factors fresh enough, at a bounded share of a step's work."""
 
 import torch
+from torch import Tensor
 
 from ...gauss_newton.model import Curvature
 from ...kronecker.coordinates import Coordinates
 from ...kronecker.factors import block_widths, factor_sizes, refreshed, unit_trace
 from ...kronecker.moments import split_moments
+from ...linalg.vectors import widen
 from ...objectives.base import Point
+from ...units.sizes import FEW
+from ...units.stiffness import within_latitude
 from .state import AutoContext
 
 # In flops for each cube of a block's width: its moment and its eigendecomposition.
@@ -53,4 +57,26 @@ def rotated_coordinates(
     )
     state.factors = refreshed(state.factors, state.moments, due, layout)
     state.ages = tuple(1 if fresh else state.ages[side] + 1 for side, fresh in enumerate(due))
-    return Coordinates.rotated(layout, state.factors, traces, diagonal)
+    coordinates = Coordinates.rotated(layout, state.factors, traces, diagonal)
+    return coordinates.in_units(_units(coordinates, context))
+
+
+def _units(coordinates: Coordinates, context: AutoContext) -> Tensor | None:
+    """From the largest that each column of J has been, as Moré (1978) advises."""
+    state, layout = context.state.units, coordinates.source
+    if not (layout.outside_size or any(layer.is_vector for layer in layout.layers)):
+        return None
+    (in_step, in_z), diagonal = coordinates.unshared, widen(coordinates.diagonal)
+    stiffness, past = diagonal[in_z].nan_to_num_(0.0), state.gauss_newton
+    if past is not None and past.shape == stiffness.shape:
+        stiffness = stiffness.maximum(past)
+    state.gauss_newton = stiffness
+    if shared := len(diagonal) - len(in_z):
+        own = within_latitude(stiffness, diagonal.index_fill(0, in_z, 0).sum() / shared)
+    elif layout.size <= FEW:
+        own = torch.where(stiffness > 0, stiffness.rsqrt(), 1.0)
+    else:
+        own = within_latitude(stiffness, stiffness[stiffness > 0].nanmedian())
+    if bool((own == 1).all()):
+        return None
+    return own.new_ones(layout.size).index_copy_(0, in_step, own)

@@ -9,10 +9,9 @@ from ...linalg.krylov_path import KrylovPath, Solution
 from ...linalg.preconditioned_cg import preconditioned_cg
 from ...linalg.vectors import dot, norm
 from ...methods.region import ratio
-from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
 from .state import AutoContext
-from .trials import MOST_TRIALS, acceptable, longest_step
+from .trials import MOST_TRIALS, acceptable, longest_step, visible_in
 
 # Many short solves, each at a fresh point, beat a few long ones.
 _PROGRESS_TOL, MOST_ITERATIONS = 0.3, 15
@@ -77,7 +76,7 @@ def _search(
 ) -> Point | None:
     """Cut the solution back along CG's path until it is accepted, and set the next λ."""
     state, shrink, raised = context.state.gauss_newton, context.options.shrink, damping
-    visible = visible_decrease(point, context, coordinates.scale * len(point.x))
+    visible = visible_in(point, context, coordinates)
     for attempt in range(MOST_TRIALS):
         step = coordinates.expand(solution.step)
         if (excess := norm(step) / longest_step(point, context)) > 1:

@@ -105,6 +105,18 @@ class AveragedState:
 
 
 @dataclass
+class UnitState:
+    """What the run has seen of each parameter's scale."""
+
+    # The parameters and the size of the loss at the start.
+    start: Tensor | None = None
+    level: float = 0.0
+    # The largest that the diagonal of G has been outside the matrices, and lately that of H.
+    gauss_newton: Tensor | None = None
+    hessian: Tensor | None = None
+
+
+@dataclass
 class AutoState(MethodState):
     hand_over: bool = False
     gauss_newton: GaussNewtonState = field(default_factory=GaussNewtonState)
@@ -120,6 +132,7 @@ class AutoState(MethodState):
     # If it gave no model: why, and the total work at which to look again.
     unreadable: str = ""
     reread_at: float = 0.0
+    units: UnitState = field(default_factory=UnitState)
 
 
 @dataclass(frozen=True)

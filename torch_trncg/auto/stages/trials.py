@@ -1,5 +1,10 @@
 """What every proposal asks of its trial steps."""
 
+import math
+
+from ...kronecker.coordinates import Coordinates
+from ...linalg.vectors import dot, widen
+from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
 from .state import AutoContext
 
@@ -15,3 +20,15 @@ def longest_step(point: Point, context: AutoContext) -> float:
 
 def acceptable(point: Point, trial: Point, rho: float, context: AutoContext) -> bool:
     return rho >= context.options.accept_ratio and trial.value < point.value and trial.is_valid
+
+
+def visible_in(point: Point, context: AutoContext, coordinates: Coordinates) -> float:
+    """The least decrease that the dtype can show, by the curvature that these coordinates hold."""
+    if coordinates.units is None:
+        return visible_decrease(point, context, coordinates.scale * len(point.x))
+    eps, start, sizes = point.objective.eps, context.state.units.start, point.x.abs()
+    sizes = sizes if start is None else sizes.maximum(math.sqrt(eps) * start.abs())
+    blur = eps * widen(coordinates.locate(sizes))
+    return visible_decrease(point, context, 0.0) + dot(
+        blur * blur, widen(coordinates.diagonal)
+    ) / len(blur)

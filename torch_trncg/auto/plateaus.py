@@ -1,0 +1,102 @@
+"""Where a parameter has ceased to matter, no derivative can tell a minimum from a plateau.
+
+So each such parameter is moved far to either side, until the loss shows some change.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+
+from ..objectives.base import Point
+from ..report import PLATEAU
+from ..units.sizes import FEW, singles
+from .stages.state import AutoContext
+
+_RUNGS = 12
+# A parameter matters if its curvature would show within this share of its size.
+_NEAR = 0.01
+
+
+@dataclass(frozen=True)
+class Plateau:
+    name: str
+    position: float
+
+    def __str__(self) -> str:
+        return PLATEAU.format(name=self.name, position=self.position)
+
+
+def find_plateau(point: Point, context: AutoContext, clearly: float) -> Point | Plateau | None:
+    """A point that is clearly lower along some axis, or else the first axis that ends flat."""
+    objective, found = point.objective, None
+    if 0 <= point.value <= clearly and point.value <= objective.eps * context.state.units.level:
+        # A loss that has fallen to nothing may well be flat there.
+        return None
+    alone = [i for i in singles(objective.sizes) if not _is_unused(point, i)]
+    known = point.hessian().diagonal().tolist() if len(point.x) <= FEW else None
+    for index, position in zip(alone, point.x[alone].tolist(), strict=True):
+        if _matters(point, index, position, known[index] if known else None, clearly):
+            continue
+        flat = []
+        for side in (1, -1):
+            offsets = (t for t in _offsets(position, side) if abs(t) <= context.options.max_radius)
+            offset, change = _scan(point, index, offsets, clearly)
+            if change < -clearly:
+                step = torch.zeros_like(point.x)
+                step[index] = offset
+                if (trial := point.moved_by(step)).is_valid:
+                    return trial
+            flat.append(abs(change) <= clearly)
+        # One that is flat on both sides is no part of the loss.
+        if flat[0] != flat[1] and not context.state.ledger.price.layered:
+            found = found or Plateau(objective.name_of(index), position)
+    return found
+
+
+def _is_unused(point: Point, index: int) -> bool:
+    return any(start <= index < stop for start, stop in point.derivative.unused)
+
+
+def _matters(
+    point: Point, index: int, position: float, curvature: float | None, clearly: float
+) -> bool:
+    if curvature is None:
+        reach = abs(position) / 2
+    elif curvature > 0:
+        reach = math.sqrt(8 * clearly / curvature)
+        if reach <= _NEAR * abs(position):
+            return True
+    else:
+        return False
+    return all(clearly < point.change_along(index, t) < math.inf for t in (reach, -reach))
+
+
+def _offsets(position: float, side: int) -> Iterator[float]:
+    """Towards zero by halves, since rates and widths live on that scale, and then ever further."""
+    size = abs(position)
+    if side * position < 0:
+        yield from (side * size * (1 - 0.5**rung) for rung in range(1, _RUNGS))
+    elif size:
+        yield from (side * size * 2.0**rung for rung in range(_RUNGS // 2))
+    if size:
+        yield from (side * size * 64.0**rung for rung in range(side * position > 0, _RUNGS // 2))
+    else:
+        yield from (side * 8.0**rung for rung in range(-_RUNGS, _RUNGS))
+
+
+def _scan(
+    point: Point, index: int, offsets: Iterator[float], clearly: float
+) -> tuple[float, float]:
+    """The offset and the change at the bottom of the first fall, or at the first rise."""
+    best = 0.0, 0.0
+    for offset in offsets:
+        change = point.change_along(index, offset)
+        if change < min(best[1], -clearly):
+            best = offset, change
+        elif best[1] < 0:
+            break
+        elif not change <= clearly:
+            return offset, change
+    return best

@@ -1,0 +1,101 @@
+"""Run a method of the true Hessian in the problem's own units, and report in the user's."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from ...linalg.vectors import norm, widen
+from ...methods.rescaled import Rescaled
+from ...methods.state import Findings
+from ...methods.tolerances import reach
+from ...objectives.base import Point
+from ...options import Options
+from ...units.sizes import FEW, magnitudes, singles
+from ...units.stiffness import equilibrated, hessian_stiffness
+from .state import AutoContext
+
+# A remembered stiffness keeps a parameter from running off as it ceases to matter, but must fade.
+_FADING = 0.5
+_NO_RADIUS = 1e100
+
+
+@dataclass(frozen=True)
+class View:
+    """A point and a context in other units, or the user's own where those will do."""
+
+    point: Point
+    context: AutoContext
+
+    def publish(self) -> None:
+        """Restate the findings, so that they hold in the user's units."""
+        view, state = self.point, self.context.state
+        if not isinstance(view, Rescaled):
+            return
+        found, (least, most) = state.findings, map(float, view.units.aminmax())
+        stretch = view.base.grad_norm / view.grad_norm if view.grad_norm else 1 / most
+        smallest = found.min_eigenvalue
+        if smallest is not None and len(view.x) <= FEW:
+            smallest = float(torch.linalg.eigvalsh(view.base.hessian())[0])
+        elif smallest is not None:
+            smallest /= (least if smallest > 0 else most) ** 2
+        plain_reach = reach(view.base, replace(self.context, least_reach=None))
+        shrinkage = reach(view, self.context) / plain_reach if plain_reach else 0.0
+        state.findings = Findings(
+            found.grad_tol and found.grad_tol * stretch,
+            found.curvature_tol and found.curvature_tol / least / least,
+            smallest,
+            found.hessian_norm * shrinkage * shrinkage,
+        )
+
+
+def limits_steps(options: Options) -> bool:
+    """Whether the user has given a radius, which is a length in their own units."""
+    return options.initial_radius is not None or options.max_radius != Options.max_radius
+
+
+def has_whole_hessian(point: Point, context: AutoContext) -> bool:
+    size = len(point.x)
+    return size <= context.options.largest_dense_size and (
+        size <= FEW or point.objective.has_hessian
+    )
+
+
+def in_own_units(point: Point, context: AutoContext, *, remembers: bool = False) -> View:
+    """By the curvature here. With `remembers`, also by what it has lately been."""
+    state, objective = context.state.units, point.objective
+    if limits_steps(context.options):
+        return View(point, context)
+    if has_whole_hessian(point, context):
+        matrix = point.hessian()
+        level = max(abs(point.value), state.level * (1 if remembers else objective.eps)) or 1.0
+        lengths = objective.survey.lengths if objective.survey else magnitudes(point.x, [])
+        stiffness = hessian_stiffness(matrix, widen(point.gradient), level, lengths)
+        if remembers:
+            past = stiffness if state.hessian is None else _FADING * state.hessian
+            state.hessian = stiffness = stiffness.maximum(past)
+        units = (level / stiffness).sqrt_().nan_to_num_(1.0).clamp_(1e-100, 1e100)
+        return _view(Rescaled(point, units, matrix), context, level)
+    groups = _groups(point) if context.state.ledger.price.layered else None
+    found = equilibrated(point.product, widen(point.x), groups, context.generator(point.x.device))
+    level = max(state.level, 1.0)
+    if found is None:
+        return View(point, replace(context, loss_unit=level))
+    return _view(Rescaled(point, found), context, level)
+
+
+def _view(point: Rescaled, context: AutoContext, level: float) -> View:
+    start = context.state.units.start
+    # A minimum at x = 0 has no rounding to stop at, so the start sets a floor.
+    floor = 0.0 if start is None else math.sqrt(point.objective.eps) * norm(start / point.units)
+    options = replace(context.options, grad_tol=None, curvature_tol=None, max_radius=_NO_RADIUS)
+    return View(point, replace(context, options=options, loss_unit=level, least_reach=floor))
+
+
+def _groups(point: Point) -> list[int]:
+    """A network's tensors each share a unit. The constants beside it do not."""
+    alone, groups, start = set(singles(point.objective.sizes)), [], 0
+    for size in point.objective.sizes:
+        groups += [1] * size if start in alone else [size]
+        start += size
+    return [size for size in groups if size]

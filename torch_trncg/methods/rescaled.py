@@ -1,0 +1,42 @@
+"""A point as it looks in other units, z = x/u. Any method can run on it unchanged."""
+
+from torch import Tensor
+
+from ..closures.gradient import Gradient
+from ..linalg.vectors import widen
+from ..objectives.base import Point
+
+
+class Rescaled(Point):
+    """It shares the objective, which counts the work, but must be moved only by `moved_by`."""
+
+    def __init__(self, base: Point, units: Tensor, matrix: Tensor | None = None) -> None:
+        super().__init__(base.objective, widen(base.x) / units, base.value)
+        self.base, self.units = base, units
+        # The base's whole Hessian, where that is known.
+        self._matrix = None if matrix is None else matrix * units * units[:, None]
+
+    @property
+    def original(self) -> Point:
+        return self.base
+
+    @property
+    def derivative(self) -> Gradient:
+        return self._gradient()
+
+    def moved_by(self, step: Tensor, *, plainly: bool = False) -> "Rescaled":
+        return Rescaled(self.base.moved_by(step * self.units, plainly=plainly), self.units)
+
+    def product(self, vector: Tensor) -> Tensor:
+        return self._product(vector)
+
+    def hessian(self) -> Tensor:
+        return super()._hessian() if self._matrix is None else self._matrix
+
+    def _gradient(self) -> Gradient:
+        return Gradient(self.base.gradient * self.units)
+
+    def _product(self, vector: Tensor) -> Tensor:
+        if self._matrix is not None:
+            return self._matrix @ vector
+        return self.base.product(vector * self.units) * self.units

@@ -1,0 +1,1 @@
+"""Each parameter's own scale, so that no result depends on the units that it is given in."""

@@ -1,0 +1,57 @@
+"""Units from curvature: in them, every parameter is about as stiff as every other.
+
+A unit vector u stands for the change of variables x = u∘z. None means that x will do as it is.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..linalg.vectors import Product, random_like
+
+# Among many parameters, or beside layers, only those this far from the typical one are rescaled.
+# Lesser differences come from the problem and not from its units, and are better left.
+_LATITUDE = 100.0
+_ROUNDS, _PROBES = 7, 2
+
+
+def hessian_stiffness(hessian: Tensor, gradient: Tensor, level: float, lengths: Tensor) -> Tensor:
+    """H's diagonal, raised until no entry of H or g is large in units of √(level/stiffness).
+
+    A parameter that shows neither slope nor curvature goes by its length.
+    """
+    stiffness = hessian.diagonal().abs().maximum(gradient * (gradient / level))
+    stiffness = torch.where(stiffness > 0, stiffness, level / lengths**2)
+    roots = stiffness.sqrt()
+    return stiffness * (hessian.abs() / roots / roots[:, None]).amax(1).clamp(min=1)
+
+
+def within_latitude(stiffness: Tensor, typical: Tensor, latitude: float = _LATITUDE) -> Tensor:
+    """The units that bring each stiffness near the typical one. An unknown one keeps its own."""
+    wanted = stiffness.clamp(typical / latitude, typical * latitude)
+    units = (wanted / stiffness).sqrt()
+    return torch.where((units > 0) & (units < torch.inf), units, 1.0)
+
+
+def equilibrated(
+    product: Product, like: Tensor, groups: Sequence[int] | None, generator: torch.Generator
+) -> Tensor | None:
+    """From products alone, by evening out the lengths of H's rows (Bradley and Murray, 2011).
+
+    Each group of entries, of these sizes, shares a unit. With no groups each entry has its own.
+    """
+    units, latitude = None, _LATITUDE
+    for _ in range(_ROUNDS):
+        present = torch.ones_like(like) if units is None else units
+        signs = [random_like(like, generator).sign_() for _ in range(_PROBES if groups else 3)]
+        rows = torch.stack([present * product(present * s) for s in signs]).abs().amax(0)
+        if groups:
+            rows = torch.cat([part.mean().expand_as(part) for part in rows.split(list(groups))])
+        typical = rows.masked_fill(rows == 0, torch.nan).nanmedian()
+        change = within_latitude(rows, typical, latitude)
+        if float(change.log().abs().max()) < 0.5:
+            break
+        # Entries that have proved to be in unlike units are evened out in full.
+        units, latitude = present * change, latitude if groups else 3.0
+    return units
