@@ -1,15 +1,19 @@
 # Each target makes .venv with pip if it is missing, and installs only the extra that it needs.
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 CONFIG ?=
 
-.PHONY: demo test lint bench scripts libraries study
+.PHONY: demo test test-oldest lint bench scripts libraries study
 
 demo: .venv/.demo
 	$(BIN)/python -m experiments.demo $(CONFIG)
 
 test: .venv/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+test-oldest: .venv-oldest/.test
+	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -34,4 +38,11 @@ $(BIN)/python:
 
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# Each dependency is pinned to the least version that pyproject.toml allows.
+.venv-oldest/.test: pyproject.toml
+	$(OLDEST_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --editable ".[test]" \
+		$$(sed -n 's/^dependencies = //p' pyproject.toml | tr -d '[]",' | sed 's/>=/==/g')
 	touch $@

@@ -4,11 +4,16 @@ import argparse
 import codecs
 import dataclasses
 import difflib
-import tomllib
+import sys
 import typing
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 T = TypeVar("T")
 _MARKS = {

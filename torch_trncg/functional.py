@@ -57,7 +57,7 @@ def minimize(
     solver = _solver(options)
     limits = Limits.from_now(solver.state.counts, max_iter, max_time, max_hvps)
     if not isinstance(x0, Tensor):
-        start = _first_point(solver, Callables(fun, jac, hess, hessp), x0)
+        solver.enter(start := _evaluated(solver, Callables(fun, jac, hess, hessp), x0))
         report, point = _run(solver, start, limits, progress, callback)
         return Result(**vars(report), x=point.x.numpy().copy())
     if not (jac is None and hess is None and hessp is None):
@@ -108,7 +108,11 @@ def scipy_method(
     limits = Limits.from_now(
         solver.state.counts, max_iter if maxiter is None else min(maxiter, 2**62), *budgets
     )
-    start = _first_point(solver, Callables(fun, jac, hess, hessp, args), x0)
+    start = _evaluated(solver, Callables(fun, jac, hess, hessp, args), x0)
+    if not start.is_valid:
+        # SciPy's own methods do not raise here, and its global searches rely on that.
+        return scipy_conventions.failure_at(start, solver)
+    solver.enter(start)
     path = [start.x.numpy().copy()] if return_all else None
     notify = scipy_conventions.notifier(callback, solver, path)
     report, point = _run(solver, start, limits, progress, notify)
@@ -171,7 +175,7 @@ def _solver(options: dict[str, Any]) -> Solver:
     return Solver(Options.from_keywords(options))
 
 
-def _first_point(solver: Solver, callables: Callables, x0: Any) -> Point:
+def _evaluated(solver: Solver, callables: Callables, x0: Any) -> Point:
     start = np.atleast_1d(np.asarray(x0))
     if start.ndim != 1 or not start.size or start.dtype.kind not in "fiub":
         raise ValueError(
@@ -181,9 +185,7 @@ def _first_point(solver: Solver, callables: Callables, x0: Any) -> Point:
     objective = FunctionObjective(
         callables, Meter(solver.state.counts), len(start), solver.options.sign
     )
-    point = objective.evaluate(torch.from_numpy(start.astype(np.float64)))
-    solver.enter(point)
-    return point
+    return objective.evaluate(torch.from_numpy(start.astype(np.float64)))
 
 
 def _run(

@@ -49,7 +49,8 @@ MESSAGES = {
         "Set both to 0 to go further, or give grad_tol for a certificate."
     ),
 }
-# This stands in place of its status's own message.
+# These stand in place of their status's own message.
+NOT_FINITE = "The function or its gradient is NaN or infinite at x0. Start inside its domain."
 PLATEAU = (
     "This is a plateau: {name} = {position:.6g} has ceased to matter, so no minimum is proved. "
     "Start it nearer its true value, bound it, or take it out of the model."
@@ -58,7 +59,7 @@ PLATEAU = (
 
 def message_of(status: Status, detail: str) -> str:
     plateau = detail.startswith(PLATEAU.partition("{")[0])
-    return detail if plateau else f"{MESSAGES[status]} {detail}".strip()
+    return detail if plateau or detail == NOT_FINITE else f"{MESSAGES[status]} {detail}".strip()
 
 
 @dataclass(frozen=True)

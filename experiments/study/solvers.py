@@ -76,7 +76,8 @@ def run(
         options = {"grad_tol": grad_tol, "curvature_tol": curvature_tol, **OURS[solver]}
     report = None
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             result = scipy.optimize.minimize(
                 x0=f.x0,
                 method=method,

@@ -17,6 +17,8 @@ from .stages.state import AutoContext
 _RUNGS = 12
 # A parameter matters if its curvature would show within this share of its size.
 _NEAR = 0.01
+# A scan ends where rounding could be this share of the loss.
+_BLURRED = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def find_plateau(point: Point, context: AutoContext, clearly: float) -> Point | 
     for index, position in zip(alone, point.x[alone].tolist(), strict=True):
         if _matters(point, index, position, known[index] if known else None, clearly):
             continue
-        flat = []
+        changes = []
         for side in (1, -1):
             offsets = (t for t in _offsets(position, side) if abs(t) <= context.options.max_radius)
             offset, change = _scan(point, index, offsets, clearly)
@@ -48,9 +50,9 @@ def find_plateau(point: Point, context: AutoContext, clearly: float) -> Point | 
                 step[index] = offset
                 if (trial := point.moved_by(step)).is_valid:
                     return trial
-            flat.append(abs(change) <= clearly)
+            changes.append(change)
         # One that is flat on both sides is no part of the loss.
-        if flat[0] != flat[1] and not context.state.ledger.price.layered:
+        if min(changes) == 0 < max(changes) and not context.state.ledger.price.layered:
             found = found or Plateau(objective.name_of(index), position)
     return found
 
@@ -89,14 +91,21 @@ def _offsets(position: float, side: int) -> Iterator[float]:
 def _scan(
     point: Point, index: int, offsets: Iterator[float], clearly: float
 ) -> tuple[float, float]:
-    """The offset and the change at the bottom of the first fall, or at the first rise."""
+    """The offset and the change at the bottom of the first fall or at the first rise, or zeros."""
+    eps, size = point.objective.eps, abs(float(point.x[index])) or 1.0
     best = 0.0, 0.0
     for offset in offsets:
-        change = point.change_along(index, offset)
-        if change < min(best[1], -clearly):
+        # A parameter that cancels out of the loss still adds its own rounding to it.
+        if (blur := 100 * eps * abs(offset) / size) > _BLURRED:
+            break
+        change, least = point.change_along(index, offset), clearly + blur * abs(point.value)
+        if not math.isfinite(change):
+            # A wall that is near, and not an overflow far out, is a rise.
+            return (offset, math.inf) if best[1] == 0 and abs(offset) <= 2 * size else best
+        if change < min(best[1], -least):
             best = offset, change
         elif best[1] < 0:
             break
-        elif not change <= clearly:
+        elif change > least:
             return offset, change
     return best

@@ -9,14 +9,15 @@ from dataclasses import replace
 from ..methods.base import Outcome
 from ..methods.newton_cg import NewtonCG
 from ..methods.oracle import Oracle
-from ..methods.state import Findings
-from ..methods.tolerances import Tolerances, visible_decrease
+from ..methods.state import Findings, RegionState
+from ..methods.tolerances import Tolerances, rounding, visible_decrease
 from ..methods.trust_region import STILL_CURVED, judge
 from ..objectives.base import Point
+from ..objectives.differences import measure_noise
 from ..report import Status
 from .plateaus import Plateau, find_plateau
 from .policy import propose
-from .stages.exact import newton_cg_step
+from .stages.exact import exact_newton_step, newton_cg_step
 from .stages.rescaling import View, in_own_units
 from .stages.state import AutoContext, AutoState, UnitState
 
@@ -58,16 +59,40 @@ def reconsidered(outcome: Outcome, context: AutoContext) -> Outcome:
     own = options.method == "auto"
     if options.grad_tol if claims else not (own and outcome.status is Status.STALLED):
         return outcome
+    assumed = rounding(point)
+    if not (own and claims) and measure_noise(point) > _CLEARLY * assumed and own:
+        # The loss is rougher than was thought, so steps that it cannot show may yet be right.
+        outcome = guaranteed_step(point, context)
+        claims = outcome.status in _CLAIMS
+        if outcome.point is not point or (claims and options.grad_tol):
+            return outcome
+    if not claims and (polished := _polished(point, context)):
+        context.state.hand_over = True
+        return Outcome(polished)
     fresh = _afresh(context)
     if not own or options.given_curvature_tol:
         _find_rounding(point, fresh)
-    found = _second_look(point, fresh, thorough=not own)
+    # A published method stops once the loss is below the square of its first value's rounding.
+    least = 0.0 if own else (_CLEARLY * point.objective.eps) ** 2 * fresh.state.units.level
+    found = _second_look(point, fresh, thorough=not own, least=least)
     if not isinstance(found, Point):
         return _on_plateau(outcome, found, Status.STALLED)
     if not own:
         return Outcome(point, Status.STALLED, HELD_BACK)
     vars(context.state).update(vars(fresh.state), region=context.state.region)
     return Outcome(found)
+
+
+def _polished(point: Point, context: AutoContext) -> Point | None:
+    """Where CG has stalled on an ill-conditioned Hessian, a factor can still lower the gradient."""
+    size = len(point.x)
+    if context.terms.thrifty or size > min(
+        context.products_left(point), context.options.largest_dense_size
+    ):
+        return None
+    context.state.newton_region = RegionState()
+    trial = exact_newton_step(point, context, cautious=False)
+    return trial if trial and trial.grad_norm < point.grad_norm / 2 else None
 
 
 def _view(point: Point, context: AutoContext) -> View:
@@ -116,12 +141,14 @@ def _find_rounding(point: Point, context: AutoContext) -> None:
     view.publish()
 
 
-def _second_look(point: Point, context: AutoContext, *, thorough: bool) -> Point | Plateau | None:
+def _second_look(
+    point: Point, context: AutoContext, *, thorough: bool, least: float = 0.0
+) -> Point | Plateau | None:
     """A clearly lower point, or a plateau. `thorough` tries rescaled Newton steps too."""
     blur = visible_decrease(point, context, context.state.findings.hessian_norm)
     # Residuals that are rounded change a loss in proportion to their own size.
     residual = blur - visible_decrease(point, context, 0.0)
-    clearly = _CLEARLY * (blur + math.sqrt(residual * abs(point.value)))
+    clearly = max(_CLEARLY * blur + 2 * math.sqrt(residual * abs(point.value)), least)
     current, ceiling = point, point.objective.products + _PRODUCTS
     context = replace(context, product_ceiling=ceiling)
     for _ in range(0 if context.follows_lbfgs else _STEPS):

@@ -1,5 +1,6 @@
 """Everything around the closure for the length of one step, and putting it all back."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -49,8 +50,9 @@ class Scene:
     def __enter__(self) -> "Scene":
         with ExitStack() as switches:
             switches.callback(self.unfuse, False)
-            # Compiled graphs have no second derivatives.
-            switches.enter_context(torch.compiler.set_stance("force_eager"))
+            # Compiled graphs have no second derivatives. Importing the compiler takes seconds.
+            if "torch._dynamo" in sys.modules:
+                switches.enter_context(torch.compiler.set_stance("force_eager"))
             if self._autocast:
                 switches.enter_context(torch.autocast(*self._autocast, enabled=False))
             self._switches = switches.pop_all()

@@ -90,7 +90,7 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
         reread_at="reread_at",
         units="units",
     ),
-    UnitState: _names(start="start", level="level", gauss_newton="gauss_newton", hessian="hessian"),
+    UnitState: _names(start="start", level="level"),
     RegionState: _names(radius="radius", sigma="sigma", cap="cap"),
     Findings: _names(
         grad_tol="grad_tol",

@@ -71,7 +71,7 @@ class Region:
         for _ in range(_MOST_TRIALS):
             if invisible == _MOST_INVISIBLE_TRIALS or (step := propose(self.radius)) is None:
                 break
-            trial = point.moved_by(step.vector)
+            trial = self.land(point, step)
             if torch.equal(trial.x, point.x):
                 break
             # A step too small to show in the loss must earn its place by lowering the gradient.
@@ -89,6 +89,9 @@ class Region:
             if not self.state.radius:
                 break
         return None
+
+    def land(self, point: Point, step: Step) -> Point:
+        return point.moved_by(step.vector)
 
     def passes(self, point: Point, step: Step, trial: Point) -> bool:
         return ratio(point, trial, step.decrease) >= self.options.accept_ratio

@@ -55,9 +55,8 @@ def reach(point: Point, context: Context) -> float:
 def rounding(point: Point) -> float:
     """Of the loss: its dtype's, or what it has been seen to have."""
     survey = point.objective.survey
-    return max(
-        point.objective.eps * abs(point.value), survey.noise_at(point.value) / 2 if survey else 0.0
-    )
+    seen = max(point.original.noise, survey.noise_at(point.value) if survey else 0.0)
+    return max(point.objective.eps * abs(point.value), seen / 2)
 
 
 def visible_decrease(point: Point, context: Context, hessian_norm: float) -> float:

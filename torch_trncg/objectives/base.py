@@ -117,6 +117,8 @@ class Point(ABC):
     loss: Tensor | None = None
     # Whether the value came from fused kernels, which round in their own way.
     fused = False
+    # How much the value was seen to jitter here, if that has been measured.
+    noise = 0.0
 
     def __init__(self, objective: Objective, x: Tensor, value: float) -> None:
         self.objective, self.x, self.value = objective, x, value

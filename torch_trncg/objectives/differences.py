@@ -1,12 +1,15 @@
-"""Hessian products from differences of gradients, with a step that suits each parameter."""
+"""What nearby points show: Hessian products, at a step that suits each parameter, and rounding."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..linalg.vectors import is_finite, widen
+from ..ledger import VALUE_WORK
+from ..linalg.vectors import dot, is_finite, probe_like, widen
 from .base import Point
+
+_NOISE_SAMPLES = 3
 
 
 def difference_step(vector: Tensor, lengths: Tensor, share: float) -> float:
@@ -35,3 +38,14 @@ def finite_difference_product(point: Point, vector: Tensor, power: float = 1 / 3
         "The gradient is NaN or infinite all around the current point, so its curvature is "
         "unknown. Look for a sqrt, log or division at the edge of its domain."
     )
+
+
+def measure_noise(point: Point) -> float:
+    """Cancellation inside a function can leave far more rounding than its value's own."""
+    objective, misses = point.objective, [0.0]
+    for seed in range(int(min(_NOISE_SAMPLES, objective.calls_left))):
+        x = point.x * (1 + 4 * objective.eps * probe_like(point.x, seed))
+        objective.work += VALUE_WORK
+        misses.append(abs(objective.value_at(x) - point.value - dot(point.gradient, x - point.x)))
+    point.noise = max(miss for miss in misses if miss < math.inf)
+    return point.noise

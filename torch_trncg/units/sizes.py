@@ -22,6 +22,14 @@ def singles(sizes: Sequence[int], most: float = FEW) -> list[int]:
     return [index for size, stop in small for index in range(stop - size, stop)][:FEW]
 
 
+def extents(x: Tensor, start: Tensor | None, eps: float) -> Tensor:
+    """How far each entry may be moved on the word of a tiny curvature, which can be rounding."""
+    sizes = widen(x).abs()
+    first = sizes if start is None else widen(start).abs()
+    # A start of zero says nothing of the unit, so there the doubt goes the entry's way.
+    return sizes.maximum(torch.where(first > 0, first, eps**-0.25))
+
+
 def magnitudes(x: Tensor, alone: Sequence[int]) -> Tensor:
     """A guess at how far each entry can move. Among many, a tiny one is so by chance."""
     sizes = widen(x).abs()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.vectors import Product, random_like
+from .sizes import magnitudes
 
 # Among many parameters, or beside layers, only those this far from the typical one are rescaled.
 # Lesser differences come from the problem and not from its units, and are better left.
@@ -16,13 +17,10 @@ _LATITUDE = 100.0
 _ROUNDS, _PROBES = 7, 2
 
 
-def hessian_stiffness(hessian: Tensor, gradient: Tensor, level: float, lengths: Tensor) -> Tensor:
-    """H's diagonal, raised until no entry of H or g is large in units of √(level/stiffness).
-
-    A parameter that shows neither slope nor curvature goes by its length.
-    """
+def hessian_stiffness(hessian: Tensor, gradient: Tensor, level: float, widest: Tensor) -> Tensor:
+    """H's diagonal, raised until no entry of H or g is large in units of √(level/stiffness)."""
     stiffness = hessian.diagonal().abs().maximum(gradient * (gradient / level))
-    stiffness = torch.where(stiffness > 0, stiffness, level / lengths**2)
+    stiffness = stiffness.maximum(level / widest**2)
     roots = stiffness.sqrt()
     return stiffness * (hessian.abs() / roots / roots[:, None]).amax(1).clamp(min=1)
 
@@ -34,8 +32,14 @@ def within_latitude(stiffness: Tensor, typical: Tensor, latitude: float = _LATIT
     return torch.where((units > 0) & (units < torch.inf), units, 1.0)
 
 
+def widest_units(x: Tensor, eps: float) -> Tensor:
+    """A bound on units that are relative to the typical entry's: tiny curvature can be rounding."""
+    sizes = magnitudes(x, [])
+    return sizes * (eps**-0.25 / sizes.median())
+
+
 def equilibrated(
-    product: Product, like: Tensor, groups: Sequence[int] | None, generator: torch.Generator
+    product: Product, widest: Tensor, groups: Sequence[int] | None, generator: torch.Generator
 ) -> Tensor | None:
     """From products alone, by evening out the lengths of H's rows (Bradley and Murray, 2011).
 
@@ -43,13 +47,13 @@ def equilibrated(
     """
     units, latitude = None, _LATITUDE
     for _ in range(_ROUNDS):
-        present = torch.ones_like(like) if units is None else units
-        signs = [random_like(like, generator).sign_() for _ in range(_PROBES if groups else 3)]
+        present = torch.ones_like(widest) if units is None else units
+        signs = [random_like(widest, generator).sign_() for _ in range(_PROBES if groups else 3)]
         rows = torch.stack([present * product(present * s) for s in signs]).abs().amax(0)
         if groups:
             rows = torch.cat([part.mean().expand_as(part) for part in rows.split(list(groups))])
         typical = rows.masked_fill(rows == 0, torch.nan).nanmedian()
-        change = within_latitude(rows, typical, latitude)
+        change = within_latitude(rows, typical, latitude).minimum(widest / present)
         if float(change.log().abs().max()) < 0.5:
             break
         # Entries that have proved to be in unlike units are evened out in full.

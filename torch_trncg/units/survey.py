@@ -64,8 +64,10 @@ def survey_axis(
                 best, misses = rung, 0
             elif ladder.error(best) < _RESOLVED or ladder.is_far(rung, direction):
                 misses += 1
-    if not ladder.error(best) < 10 * _RESOLVED:
-        return Axis(guess)
+    if not ladder.error(best) < _RESOLVED:
+        # No parabola shows. If the function bends all the same, a short step errs the least.
+        steep = ladder.lowest_steep(math.sqrt(eps) * abs(value), math.sqrt(eps) * abs(position))
+        return Axis(guess * _RATIO**steep)
     return Axis(ladder.spacing(best) / (2 * eps**0.25), ladder.noise(best), ladder.error(best))
 
 
@@ -108,6 +110,10 @@ class _Ladder:
 
     def is_far(self, rung: int, direction: int) -> bool:
         return direction > 0 and abs(self.bend(rung)) > self._value
+
+    def lowest_steep(self, least_bend: float, least_spacing: float) -> int:
+        steep = (rung for rung, bend in self._bends.items() if not abs(bend) <= least_bend)
+        return min([0, *(rung for rung in steep if self.spacing(rung) > least_spacing)])
 
     def noise(self, best: int) -> float:
         """What the lower rungs miss of the parabola, if rounding is what drove the search up."""

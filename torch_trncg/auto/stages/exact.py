@@ -1,28 +1,62 @@
 """Proposals from the true Hessian, for a loss with no Gauss-Newton model."""
 
+import torch
+from torch import Tensor
+
+from ...linalg.dense import cholesky
 from ...linalg.more_sorensen import ExactSubproblem
-from ...linalg.vectors import widen
+from ...linalg.vectors import dot, norm, widen
 from ...methods.newton_cg import NewtonCG
-from ...methods.region import Region, Step
+from ...methods.region import Region, Step, ratio
 from ...methods.tolerances import blur_by_entry, visible_decrease
 from ...objectives.base import Point
+from .bending import GOOD
 from .rescaling import in_own_units
 from .state import AutoContext
 
+_MOST_CORRECTIONS = 3
 
-class _CautiousRegion(Region):
-    """An exact step follows negative curvature to the boundary, so a wide start can leap basins."""
 
+class _BendingRegion(Region):
+    """A straight step leaves a curved valley, so one that falls short slides back to the floor."""
+
+    # An exact step follows negative curvature to the boundary, so a wide start can leap basins.
     first_radius = 0.1
+
+    def __init__(self, context: AutoContext, hessian: Tensor, visible: float) -> None:
+        super().__init__(context.options, context.state.newton_region)
+        self._hessian, self._visible = hessian, visible
+
+    def land(self, point: Point, step: Step) -> Point:
+        best, along, factor = point.moved_by(step.vector), step.vector / step.length, None
+        for _ in range(
+            _MOST_CORRECTIONS if step.decrease > self._visible and len(along) > 1 else 0
+        ):
+            spare = point.objective.calls_left >= 1
+            if ratio(point, best, step.decrease) >= GOOD or not (spare and best.is_valid):
+                break
+            # Newton's step from there with the old matrix, across the step and not along it.
+            stiff = norm(self._hessian) * torch.outer(along, along)
+            if not (factor := factor or cholesky(self._hessian + stiff, step.multiplier)):
+                break
+            gradient = widen(best.gradient)
+            bend = -factor.solve(gradient - dot(gradient, along) * along)
+            reach = norm(widen(best.x - point.x) + bend)
+            if not (norm(bend) < step.length and reach <= self.options.max_radius):
+                break
+            if not (trial := best.moved_by(bend)).value < best.value:
+                break
+            best = trial
+        return best
 
 
 def hessian_name(point: Point) -> str:
     return "hessian (differences)" if point.objective.uses_differences else "hessian"
 
 
-def exact_newton_step(point: Point, context: AutoContext) -> Point | None:
+def exact_newton_step(point: Point, context: AutoContext, *, cautious: bool = True) -> Point | None:
     """The exact solution of the trust-region subproblem, with a radius of its own."""
-    view = in_own_units(point, context, remembers=True)
+    view = in_own_units(point, context, whole=True, cautious=cautious)
     context.state.curvature = hessian_name(point)
     point, context = view.point, view.context
     exact = ExactSubproblem(hessian := point.hessian(), widen(point.gradient))
@@ -30,12 +64,12 @@ def exact_newton_step(point: Point, context: AutoContext) -> Point | None:
     visible = visible_decrease(point, context, 0.0) + blur
 
     def step(radius: float) -> Step | None:
-        vector = exact.solve(radius).step
-        decrease = exact.decrease(vector)
+        solution = exact.solve(radius)
+        decrease = exact.decrease(solution.step)
         # A last step too small to show in the loss still doubles the digits of x.
-        return Step(vector, decrease) if decrease > blur else None
+        return Step(solution.step, decrease, solution.multiplier) if decrease > blur else None
 
-    region = _CautiousRegion(context.options, context.state.newton_region)
+    region = _BendingRegion(context, hessian, visible)
     if (trial := region.search(point, step, visible)) is None:
         region.reopen()
     return trial and trial.original

@@ -9,8 +9,8 @@ from ...kronecker.factors import block_widths, factor_sizes, refreshed, unit_tra
 from ...kronecker.moments import split_moments
 from ...linalg.vectors import widen
 from ...objectives.base import Point
-from ...units.sizes import FEW
-from ...units.stiffness import within_latitude
+from ...units.sizes import FEW, extents
+from ...units.stiffness import widest_units, within_latitude
 from .state import AutoContext
 
 # In flops for each cube of a block's width: its moment and its eigendecomposition.
@@ -21,6 +21,9 @@ _KEPT = 0.5
 # fewer residuals than this for each of those, the model would fit its samples and miss what lies
 # between them (Wadia et al., 2021).
 _RESIDUALS_A_WEIGHT = 20
+# While the loss is large, a few parameters are damped by their relative change: at least as if one
+# that doubled would add this many times the loss. Otherwise a weak one runs off to a plateau.
+_LEAST_STIFFNESS = 1e4
 
 
 def step_coordinates(
@@ -58,25 +61,26 @@ def rotated_coordinates(
     state.factors = refreshed(state.factors, state.moments, due, layout)
     state.ages = tuple(1 if fresh else state.ages[side] + 1 for side, fresh in enumerate(due))
     coordinates = Coordinates.rotated(layout, state.factors, traces, diagonal)
-    return coordinates.in_units(_units(coordinates, context))
+    return coordinates.in_units(_units(point, coordinates, context))
 
 
-def _units(coordinates: Coordinates, context: AutoContext) -> Tensor | None:
-    """From the largest that each column of J has been, as Moré (1978) advises."""
+def _units(point: Point, coordinates: Coordinates, context: AutoContext) -> Tensor | None:
+    """From the lengths of J's columns, as in Marquardt (1963) and Moré (1978)."""
     state, layout = context.state.units, coordinates.source
     if not (layout.outside_size or any(layer.is_vector for layer in layout.layers)):
         return None
     (in_step, in_z), diagonal = coordinates.unshared, widen(coordinates.diagonal)
-    stiffness, past = diagonal[in_z].nan_to_num_(0.0), state.gauss_newton
-    if past is not None and past.shape == stiffness.shape:
-        stiffness = stiffness.maximum(past)
-    state.gauss_newton = stiffness
-    if shared := len(diagonal) - len(in_z):
-        own = within_latitude(stiffness, diagonal.index_fill(0, in_z, 0).sum() / shared)
-    elif layout.size <= FEW:
-        own = torch.where(stiffness > 0, stiffness.rsqrt(), 1.0)
+    stiffness = diagonal[in_z].nan_to_num_(0.0)
+    shared, eps = len(diagonal) - len(in_z), point.objective.eps
+    if shared or layout.size > FEW:
+        in_matrices = diagonal.index_fill(0, in_z, 0).sum()
+        typical = in_matrices / shared if shared else stiffness[stiffness > 0].nanmedian()
+        own = within_latitude(stiffness, typical)
+        if bool((own > 1).any()):
+            own = own.minimum(widest_units(point.x, eps)[in_step])
     else:
-        own = within_latitude(stiffness, stiffness[stiffness > 0].nanmedian())
+        widest = extents(point.x, state.start, eps)[in_step]
+        own = stiffness.maximum(_LEAST_STIFFNESS * (abs(point.value) or 1.0) / widest**2).rsqrt()
     if bool((own == 1).all()):
         return None
     return own.new_ones(layout.size).index_copy_(0, in_step, own)

@@ -1,9 +1,9 @@
 """Run a method of the true Hessian in the problem's own units, and report in the user's."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from ...linalg.vectors import norm, widen
 from ...methods.rescaled import Rescaled
@@ -11,12 +11,13 @@ from ...methods.state import Findings
 from ...methods.tolerances import reach
 from ...objectives.base import Point
 from ...options import Options
-from ...units.sizes import FEW, magnitudes, singles
-from ...units.stiffness import equilibrated, hessian_stiffness
+from ...units.sizes import FEW, extents, singles
+from ...units.stiffness import equilibrated, hessian_stiffness, widest_units
 from .state import AutoContext
+from .trials import rounded_sizes
 
-# A remembered stiffness keeps a parameter from running off as it ceases to matter, but must fade.
-_FADING = 0.5
+# A parameter that barely matters would leap off, so a cautious unit is at most this share of it.
+_CAUTION = 0.1
 _NO_RADIUS = 1e100
 
 
@@ -35,7 +36,13 @@ class View:
         found, (least, most) = state.findings, map(float, view.units.aminmax())
         stretch = view.base.grad_norm / view.grad_norm if view.grad_norm else 1 / most
         smallest = found.min_eigenvalue
+        curvature_tol = found.curvature_tol and found.curvature_tol / least / least
         if smallest is not None and len(view.x) <= FEW:
+            if curvature_tol and torch.linalg.eigvalsh(view.hessian())[0] > (
+                found.curvature_tol or 0
+            ):
+                # A definite matrix is so in any units.
+                curvature_tol = min(curvature_tol, view.objective.eps**0.25)
             smallest = float(torch.linalg.eigvalsh(view.base.hessian())[0])
         elif smallest is not None:
             smallest /= (least if smallest > 0 else most) ** 2
@@ -43,7 +50,7 @@ class View:
         shrinkage = reach(view, self.context) / plain_reach if plain_reach else 0.0
         state.findings = Findings(
             found.grad_tol and found.grad_tol * stretch,
-            found.curvature_tol and found.curvature_tol / least / least,
+            curvature_tol,
             smallest,
             found.hessian_norm * shrinkage * shrinkage,
         )
@@ -61,33 +68,44 @@ def has_whole_hessian(point: Point, context: AutoContext) -> bool:
     )
 
 
-def in_own_units(point: Point, context: AutoContext, *, remembers: bool = False) -> View:
-    """By the curvature here. With `remembers`, also by what it has lately been."""
+def in_own_units(
+    point: Point, context: AutoContext, *, whole: bool = False, cautious: bool = False
+) -> View:
+    """By the curvature here. Cautious units suit a long run, and the others a verdict."""
     state, objective = context.state.units, point.objective
     if limits_steps(context.options):
         return View(point, context)
-    if has_whole_hessian(point, context):
-        matrix = point.hessian()
-        level = max(abs(point.value), state.level * (1 if remembers else objective.eps)) or 1.0
-        lengths = objective.survey.lengths if objective.survey else magnitudes(point.x, [])
-        stiffness = hessian_stiffness(matrix, widen(point.gradient), level, lengths)
-        if remembers:
-            past = stiffness if state.hessian is None else _FADING * state.hessian
-            state.hessian = stiffness = stiffness.maximum(past)
+    if whole or has_whole_hessian(point, context):
+        matrix, widest = point.hessian(), extents(point.x, state.start, objective.eps)
+        level = max(abs(point.value), state.level * (1 if cautious else objective.eps)) or 1.0
+        widest = _CAUTION * widest if cautious else _wide_enough_to_judge(point, widest, level)
+        stiffness = hessian_stiffness(matrix, widen(point.gradient), level, widest)
         units = (level / stiffness).sqrt_().nan_to_num_(1.0).clamp_(1e-100, 1e100)
         return _view(Rescaled(point, units, matrix), context, level)
     groups = _groups(point) if context.state.ledger.price.layered else None
-    found = equilibrated(point.product, widen(point.x), groups, context.generator(point.x.device))
+    found = equilibrated(
+        point.product,
+        widest_units(point.x, objective.eps),
+        groups,
+        context.generator(point.x.device),
+    )
     level = max(state.level, 1.0)
     if found is None:
         return View(point, replace(context, loss_unit=level))
     return _view(Rescaled(point, found), context, level)
 
 
+def _wide_enough_to_judge(point: Point, widest: Tensor, level: float) -> Tensor:
+    """An entry may be tiny by chance. Where a curvature looks too slight, values must show it."""
+    widest = widest.clamp(min=point.objective.eps**-0.25)
+    curvature = point.hessian().diagonal().abs()
+    if bool(((curvature > 0) & (curvature * widest**2 < level)).any()):
+        return widest.maximum(point.lengths())
+    return widest
+
+
 def _view(point: Rescaled, context: AutoContext, level: float) -> View:
-    start = context.state.units.start
-    # A minimum at x = 0 has no rounding to stop at, so the start sets a floor.
-    floor = 0.0 if start is None else math.sqrt(point.objective.eps) * norm(start / point.units)
+    floor = norm(rounded_sizes(point.base, context) / point.units)
     options = replace(context.options, grad_tol=None, curvature_tol=None, max_radius=_NO_RADIUS)
     return View(point, replace(context, options=options, loss_unit=level, least_reach=floor))
 

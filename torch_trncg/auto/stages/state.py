@@ -111,9 +111,6 @@ class UnitState:
     # The parameters and the size of the loss at the start.
     start: Tensor | None = None
     level: float = 0.0
-    # The largest that the diagonal of G has been outside the matrices, and lately that of H.
-    gauss_newton: Tensor | None = None
-    hessian: Tensor | None = None
 
 
 @dataclass

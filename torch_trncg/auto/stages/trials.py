@@ -2,6 +2,8 @@
 
 import math
 
+from torch import Tensor
+
 from ...kronecker.coordinates import Coordinates
 from ...linalg.vectors import dot, widen
 from ...methods.tolerances import visible_decrease
@@ -22,13 +24,19 @@ def acceptable(point: Point, trial: Point, rho: float, context: AutoContext) -> 
     return rho >= context.options.accept_ratio and trial.value < point.value and trial.is_valid
 
 
+def rounded_sizes(point: Point, context: AutoContext) -> Tensor:
+    """|x|. A loss that vanishes at x = 0 has no rounding to stop at, so its start sets a floor."""
+    eps, state, sizes = point.objective.eps, context.state.units, point.x.abs()
+    if state.start is None or abs(point.value) > eps * state.level:
+        return sizes
+    return sizes.maximum(math.sqrt(eps) * state.start.abs())
+
+
 def visible_in(point: Point, context: AutoContext, coordinates: Coordinates) -> float:
     """The least decrease that the dtype can show, by the curvature that these coordinates hold."""
     if coordinates.units is None:
         return visible_decrease(point, context, coordinates.scale * len(point.x))
-    eps, start, sizes = point.objective.eps, context.state.units.start, point.x.abs()
-    sizes = sizes if start is None else sizes.maximum(math.sqrt(eps) * start.abs())
-    blur = eps * widen(coordinates.locate(sizes))
+    blur = point.objective.eps * widen(coordinates.locate(rounded_sizes(point, context)))
     return visible_decrease(point, context, 0.0) + dot(
         blur * blur, widen(coordinates.diagonal)
     ) / len(blur)
