@@ -16,7 +16,7 @@ from torch.optim.lbfgs import LBFGS as _Original
 from torch.optim.optimizer import Optimizer, ParamsT, StateDict
 
 from .closures.capture import Closure
-from .driver import saving
+from .driver import saving, trainers
 from .driver.groups import common_options
 from .driver.pacing import DEFAULT_CHANGE, DEFAULT_GRAD, Budget
 from .driver.shell import Shell
@@ -83,6 +83,8 @@ class LBFGS(Shell, _Original):
 
     def step(self, closure: Closure) -> Any:  # type: ignore[override]
         """Work for one budget, and return what the closure returned at entry."""
+        if closure is None and trainers.called_from(trainers.CHECKPOINTS):
+            return None  # It steps only to make an optimizer create its state.
         closure, budget = self._checked(closure), _budget(self.param_groups[0])
         solver, counts = self._solver, self.state[self._params[0]]
         if not counts and solver.state.current is not None:
@@ -108,6 +110,7 @@ class LBFGS(Shell, _Original):
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """The state of `torch.optim.LBFGS` loads too: its options and counts, not its history."""
+        state_dict = saving.taken_out(state_dict)
         groups = [{**self.defaults, **group} for group in state_dict["param_groups"]]
         if saving.KEY in state_dict or not all(
             "history_size" in g for g in state_dict["param_groups"]

@@ -15,6 +15,7 @@ from .driver import scipy_conventions
 from .driver.running import Callback, Limits, drive
 from .driver.session import Session
 from .driver.solver import Solver
+from .linalg.devices import has_float64
 from .meter import Meter
 from .objectives.base import Point
 from .objectives.function import Callables, FunctionObjective
@@ -65,7 +66,8 @@ def minimize(
             "With a tensor x0, autograd gives the derivatives. To use jac, hess or hessp, pass x0 "
             "as a NumPy array."
         )
-    x = x0.detach().clone() if x0.is_floating_point() or x0.is_complex() else x0.double()
+    wide = torch.float64 if has_float64(x0.device) else torch.float32
+    x = x0.detach().clone() if x0.is_floating_point() or x0.is_complex() else x0.to(wide)
     session = Session([x.requires_grad_()], solver.options.memory_limit, ["x"])
     solver.options.check_size(session.parameters.size)
     with session.entered(solver, lambda: fun(x), None) as (start, scene):

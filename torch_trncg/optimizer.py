@@ -9,6 +9,7 @@ from torch.distributed import ProcessGroup
 from torch.optim.optimizer import ParamsT
 
 from .closures.capture import Closure
+from .driver import trainers
 from .driver.running import Callback, Limits, drive
 from .driver.shell import Shell
 from .options import Options, real_number
@@ -46,6 +47,8 @@ class TRNCG(Shell):
 
     def step(self, closure: Closure | None = None, *, _limits: Limits | None = None) -> Any:
         """Make `max_iter` accepted iterations, and return the loss at entry, detached."""
+        if closure is None and trainers.called_from(trainers.CHECKPOINTS):
+            return None  # It steps only to make an optimizer create its state.
         closure = self._checked(closure)
         session, solver = self._synchronize(), self._solver
         iterations = 1 if _limits else solver.options.max_iter

@@ -209,7 +209,10 @@ def _gauss_newton_step(
     height, budget = sketch_height(context), _dense_budget(point, context) * costs.product
     if not state.dense:
         budget = min(budget, context.funds * gradient)
-    if (cost := model.dense_cost(height, budget)) < (math.inf if few else budget):
+    penalty = 1.0 if narrow else point.objective.wide_penalty
+    if (cost := penalty * model.dense_cost(height, budget / penalty)) < (
+        math.inf if few else budget
+    ):
         point.objective.work += cost / gradient
         system = dense_system(point, model, coordinates, height, narrow=narrow)
     state.dense = system is not None

@@ -12,7 +12,8 @@ HOW_TO_WRITE = """Write the closure like this, with or without zero_grad() and b
     opt.step(closure)"""
 ACCUMULATION = (
     "The closure calls backward() on top of gradients from outside it. Gradient accumulation "
-    "across closures (such as Lightning's accumulate_grad_batches) cannot work, because a step "
+    "across closures (Lightning's accumulate_grad_batches, Accelerate's accumulate) cannot "
+    "work, because a step "
     "evaluates its whole loss again. Put all the batches in one closure with torch_trncg.chunked. "
     "If those gradients are only stale, call opt.zero_grad() at the top of the closure."
 )

@@ -5,7 +5,7 @@ started from, and the step ends in the state that it left.
 """
 
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -27,17 +27,17 @@ class _Cell:
 
 
 class Replay:
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, devices: Iterable[torch.device]) -> None:
         self._cells: dict[object, _Cell] = {}
         self._moving: list[_Cell] = []
         self.recorded = False
         self._watch("python", random.getstate, random.setstate)
         self._watch("numpy", np.random.get_state, np.random.set_state)
         self._watch("torch", torch.get_rng_state, torch.set_rng_state)
-        if device.type != "cpu":
+        for device in {device for device in devices if device.type != "cpu"}:
             module = torch.get_device_module(device)
             get, put = module.get_rng_state, module.set_rng_state
-            self._watch("device", partial(get, device), partial(put, device=device))
+            self._watch(device, partial(get, device), partial(put, device=device))
 
     def watch_generator(self, generator: torch.Generator) -> None:
         self._watch(id(generator), generator.get_state, generator.set_state)

@@ -1,7 +1,6 @@
 """Everything around the closure for the length of one step, and putting it all back."""
 
-import sys
-import warnings
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from types import TracebackType
@@ -9,16 +8,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from .gradient import Gradient
 from .parameters import Parameters
 from .replay import Replay
-
-# The hook below only looks, so it does no harm that a compiled wrapper fires it once more.
-warnings.filterwarnings("ignore", r"Using `torch\.compile\(module\)` when there are global hooks")
+from .switches import PLAIN_ATTENTION, PLAIN_CELLS, hold_for_a_step, override
+from .unfused import replacements
 
 
 class Scene:
@@ -38,21 +35,21 @@ class Scene:
         # Whether some recurrent layer has a fused kernel on this device.
         self.has_fused_cells = False
         self.start = parameters.read()
-        self.replay = Replay(parameters.device)
+        self.replay = Replay(parameters.devices)
+        self.replacements = replacements(parameters.home)
+        self._thread = threading.get_ident()
         self.replicated: DistributedDataParallel | None = None
         self._grads = parameters.grads()
         self._kept: tuple[Tensor, Gradient] | None = None
         self._switches, self._unfusing = ExitStack(), ExitStack()
-        kind = parameters.device.type
+        kind = parameters.home.type
         autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         self._autocast = (kind, torch.get_autocast_dtype(kind)) if autocast else None
 
     def __enter__(self) -> "Scene":
         with ExitStack() as switches:
             switches.callback(self.unfuse, False)
-            # Compiled graphs have no second derivatives. Importing the compiler takes seconds.
-            if "torch._dynamo" in sys.modules:
-                switches.enter_context(torch.compiler.set_stance("force_eager"))
+            hold_for_a_step(switches)
             if self._autocast:
                 switches.enter_context(torch.autocast(*self._autocast, enabled=False))
             self._switches = switches.pop_all()
@@ -77,9 +74,9 @@ class Scene:
         if not wanted:
             self._unfusing.close()
             return
-        self._unfusing.enter_context(sdpa_kernel(SDPBackend.MATH))
+        self._unfusing.enter_context(PLAIN_ATTENTION)
         if self._recurrent:
-            self._unfuse_cells()
+            self._unfusing.enter_context(PLAIN_CELLS)
 
     def users_autocast(self) -> AbstractContextManager[object]:
         """An autocast around `step` is meant for the closure, not for the optimizer's algebra."""
@@ -105,26 +102,22 @@ class Scene:
             self.replay.commit()
 
     def _on_module(self, module: nn.Module, _: Any) -> None:
+        if threading.get_ident() != self._thread:
+            return
         self.replay.watch_module(module)
         if isinstance(module, nn.RNNBase):
             on_cpu = isinstance(module, nn.LSTM) and self.parameters.dtype == torch.float32
-            self.has_fused_cells |= on_cpu or self.parameters.device.type == "cuda"
+            self.has_fused_cells |= on_cpu or self.parameters.home.type == "cuda"
             if self.unfused and not self._recurrent:
-                self._unfuse_cells()
+                self._unfusing.enter_context(PLAIN_CELLS)
             self._recurrent = True
         elif isinstance(module, DistributedDataParallel):
             # The distributed objective does all of the communication, so that it can survive a
             # rank that fails. DDP must do none: no gradient buckets, and no broadcast of buffers.
             self.replicated = self.replicated or module
-            _override(self._switches, module, "require_backward_grad_sync", False)
-            _override(self._switches, module, "require_forward_param_sync", False)
-
-    def _unfuse_cells(self) -> None:
-        _override(self._unfusing, torch.backends.cudnn, "enabled", False)
-        # oneDNN's kernels hide their weights' uses, and so keep them off the fast path.
-        _override(self._unfusing, torch.backends.mkldnn, "enabled", False)
-
-
-def _override(stack: ExitStack, owner: object, name: str, value: object) -> None:
-    stack.callback(setattr, owner, name, getattr(owner, name))
-    setattr(owner, name, value)
+            for name in (
+                "require_backward_grad_sync",
+                "require_forward_param_sync",
+                "static_graph",
+            ):
+                override(self._switches, module, name, False)

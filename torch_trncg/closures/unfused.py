@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..graph.nodes import Graph
+from ..graph.nodes import Graph, has_own_kernel
 
 # How the names of the nodes begin that would not be there with the layers written out.
-_FUSED_NODES = ("ScaledDotProduct", "NativeLayerNorm", "WeightNorm", "Mkldnn", "Cudnn", "Miopen")
+_FUSED_NODES = ("ScaledDotProduct", "NativeLayerNorm", "WeightNorm", "FusedRmsNorm", "Linear")
 
 
 def holds_fused_kernel(graph: Graph) -> bool:
-    return any(name.startswith(_FUSED_NODES) for name in graph.kinds)
+    return any(name.startswith(_FUSED_NODES) or "Rnn" in name for name in graph.kinds)
 
 
 def _layer_norm(
@@ -44,8 +44,39 @@ def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
     return v * (g / torch.norm_except_dim(v, 2, dim))
 
 
-UNFUSED: dict[Callable[..., Tensor], Callable[..., Tensor]] = {
-    functional.layer_norm: _layer_norm,
-    torch.layer_norm: _layer_norm,
-    torch._weight_norm: _weight_norm,
-}
+def _rms_norm(
+    input: Tensor,
+    normalized_shape: Sequence[int],
+    weight: Tensor | None = None,
+    eps: float | None = None,
+) -> Tensor:
+    dims = tuple(range(-len(normalized_shape), 0))
+    if tuple(input.shape[dims[0] :]) != tuple(normalized_shape):
+        return torch.rms_norm(input, normalized_shape, weight, eps)
+    wide = input if input.itemsize >= 4 else input.float()
+    floor = torch.finfo(wide.dtype).eps if eps is None else eps
+    output = wide * (wide.square().mean(dims, keepdim=True) + floor).rsqrt()
+    return (output if weight is None else output * weight).to(input.dtype)
+
+
+def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    if bias is not None and input.dim() == weight.dim() == 2:
+        return torch.addmm(bias, input, weight.t())
+    return input @ weight.t() if bias is None else input @ weight.t() + bias
+
+
+Replacements = dict[Callable[..., Tensor], Callable[..., Tensor]]
+
+
+def replacements(device: torch.device) -> Replacements:
+    """Some layers are one node only on some devices, and that node hides its weight's rows."""
+    found: Replacements = {
+        functional.layer_norm: _layer_norm,
+        torch.layer_norm: _layer_norm,
+        torch._weight_norm: _weight_norm,
+    }
+    if has_own_kernel("linear", device):
+        found[functional.linear] = _linear
+    if device.type != "cpu":
+        found[functional.rms_norm] = found[torch.rms_norm] = _rms_norm
+    return found

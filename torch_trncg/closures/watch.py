@@ -14,13 +14,12 @@ from .gradient import Gradient
 from .parameters import Parameters
 from .refusals import ACCUMULATION, check_scalar, explain_backward_error
 from .scene import Scene
-from .unfused import UNFUSED
 
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _GRAD = (Tensor.grad.__get__, Tensor.grad.__set__)  # type: ignore[union-attr]
 _DATA = (Tensor.data.__get__, Tensor.data.__set__)  # type: ignore[attr-defined]
 _RUNNING_STATISTICS = (functional.batch_norm, functional.instance_norm)
-_WATCHED = {*_BACKWARD, *_GRAD, *_DATA, *_RUNNING_STATISTICS, *UNFUSED, Tensor.register_hook}
+_WATCHED = {*_BACKWARD, *_GRAD, *_DATA, *_RUNNING_STATISTICS, Tensor.register_hook}
 
 
 @dataclass
@@ -56,12 +55,12 @@ class Watch(TorchFunctionMode):
             self.differentiates |= bool(kwargs.get("create_graph"))
         else:
             kwargs = {}
-        if func not in _WATCHED:
-            return func(*args, **kwargs)
-        if func in UNFUSED:
+        if func in self._scene.replacements:
             self.met_fused_layer = True
             if self._scene.unfused and not is_recomputed():
-                func = UNFUSED[func]
+                func = self._scene.replacements[func]
+        elif func not in _WATCHED:
+            pass
         elif func in _BACKWARD:
             if (call := self._parse(args, kwargs)) is not None:
                 return self._backward(call)

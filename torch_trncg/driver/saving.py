@@ -1,5 +1,6 @@
 """The run's state as plain containers and tensors, which `weights_only=True` can load."""
 
+import io
 import types
 import typing
 from collections.abc import Mapping
@@ -53,6 +54,29 @@ def unpack(
             f"this optimizer's have {ours}."
         )
     return state, description
+
+
+def tuck_away(state_dict: dict[str, Any]) -> None:
+    """For `torch.distributed.checkpoint`, which keeps only the two usual keys.
+
+    It loads into what a new optimizer gives it, so the run and the counts go as one opaque value.
+    """
+    torch.save({KEY: state_dict.pop(KEY), "state": state_dict["state"]}, file := io.BytesIO())
+    groups = state_dict["param_groups"]
+    groups[0][KEY] = file.getvalue()
+    state_dict["state"] = {index: {KEY: 0} for group in groups for index in group["params"]}
+
+
+def taken_out(state_dict: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of `tuck_away`. Any other dictionary is returned as it is."""
+    groups = state_dict.get("param_groups")
+    if not groups or KEY not in groups[0]:
+        return state_dict
+    rest = torch.load(io.BytesIO(groups[0][KEY]), map_location="cpu", weights_only=True)
+    names = [name for group in groups for name in group["params"]]
+    first = {name: value for name, value in groups[0].items() if name != KEY}
+    state = {names[index]: entry for index, entry in rest["state"].items()}
+    return {"state": state, "param_groups": [first, *groups[1:]], KEY: rest[KEY]}
 
 
 def _plain(value: Any) -> Any:

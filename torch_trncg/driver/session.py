@@ -41,7 +41,7 @@ class Session:
     def covers(self, parameters: Sequence[Tensor]) -> bool:
         ours = self.parameters
         same = list(map(id, parameters)) == list(map(id, ours.parameters))
-        return same and parameters[0].device == ours.device
+        return same and [p.device for p in parameters] == ours.devices
 
     def step(
         self,

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.nn.parameter import is_lazy
@@ -12,9 +13,10 @@ from torch.optim.optimizer import ParamsT, StateDict
 
 from ..closures.capture import Closure
 from ..closures.refusals import HOW_TO_WRITE
+from ..linalg.devices import algebra_device, home_of
 from ..options import OPTION_NAMES, Options
 from ..report import Report, Status
-from . import saving
+from . import saving, trainers
 from .groups import check_group, common_options
 from .session import Session
 from .solver import Solver
@@ -27,8 +29,10 @@ NO_CLOSURE = (
 
 
 class Shell(Optimizer):
-    # Makes GradScaler hand its call on, so that `step` can say why it cannot work.
-    _step_supports_amp_scaling = True
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """Makes GradScaler hand its call on, so that `step` can say why it cannot work."""
+        return trainers.called_from("torch.amp.grad_scaler")
 
     def _start(
         self, params: ParamsT, defaults: dict[str, Any], process_group: ProcessGroup | None
@@ -76,9 +80,11 @@ class Shell(Optimizer):
         """Take up a saved run. If the state does not fit, the optimizer stays as it was."""
         loaded = []
 
-        def validate(_: Optimizer, final: StateDict) -> None:
-            loaded.append(saving.unpack(final, self._describe(), self._parameters()[0].device))
+        def validate(_: Optimizer, given: StateDict) -> StateDict:
+            final = saving.taken_out(given)
+            loaded.append(saving.unpack(final, self._describe(), self._device()))
             self._options([{**self.defaults, **group} for group in final["param_groups"]])
+            return final
 
         def adopt(_: Optimizer) -> None:
             self._solver.options = self._options(self.param_groups)
@@ -103,17 +109,23 @@ class Shell(Optimizer):
             for name, default in asdict(Options()).items():
                 group.setdefault(name, default)
         if saving.KEY in state:
-            described, device = state[saving.KEY]["parameters"], self._parameters()[0].device
+            described, device = state[saving.KEY]["parameters"], self._device()
             run, self._described = saving.unpack(state, described, device)
             self._solver = Solver(self._options(self.param_groups), run)
             self._process_group, self._session = None, None
 
     def _add_run(self, _: Optimizer, state_dict: StateDict) -> None:
         state_dict[saving.KEY] = saving.pack(self._solver.state, self._described)
+        if trainers.called_from(trainers.CHECKPOINTS):
+            saving.tuck_away(state_dict)
 
     def _parameters(self) -> list[Tensor]:
         # A tied weight may be listed twice.
         return list({id(p): p for group in self.param_groups for p in group["params"]}.values())
+
+    def _device(self) -> torch.device:
+        trained = [p for p in self._parameters() if p.requires_grad]
+        return algebra_device(home_of(trained or self._parameters()))
 
     def _names(self, parameters: Sequence[Tensor]) -> list[str]:
         names = {id(p): f"parameter {slot}" for slot, p in enumerate(self._parameters())}
@@ -167,4 +179,4 @@ class Shell(Optimizer):
         vars(self).pop("grad_scale", None)
         if closure is None or scaled:
             raise TypeError(NO_CLOSURE)
-        return closure
+        return trainers.adapted(closure)

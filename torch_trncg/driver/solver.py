@@ -26,6 +26,7 @@ from ..methods.trace import Trace, TraceRegion
 from ..methods.unbounded import falls_without_bound
 from ..objectives.audit import Audit
 from ..objectives.base import Point, differs
+from ..objectives.differences import measure_noise
 from ..options import Options
 from ..report import FINAL, Report, Status, message_of
 from .pacing import Pace
@@ -109,6 +110,7 @@ class Solver:
             value = point.value if same_x else evaluate(last.x).value
             tolerance = _REORDERING_ULPS * point.objective.eps
             changed = value != last.value and differs(value, last.value, tolerance)
+            changed = changed and not (same_x and self._is_jitter(point, abs(value - last.value)))
         state.changes = state.changes + 1 if changed else 0
         if changed or not same_x:
             self._resumption, state.pace.work, state.pace.met_at = Resumption(), 0.0, None
@@ -177,6 +179,15 @@ class Solver:
             curvature=method.curvature or "none yet",
             curvature_note=method.curvature_note,
         )
+
+    def _is_jitter(self, point: Point, difference: float) -> bool:
+        """Sums in a varying order, as on a GPU, can move a small loss by many of its own ulps."""
+        eps, size, level = point.objective.eps, abs(point.value), self.state.method.units.level
+        plausible = (
+            difference
+            <= _REORDERING_ULPS * eps * math.sqrt(size * max(level, size)) + math.sqrt(eps) * size
+        )
+        return plausible and not self.options.stochastic and difference <= 4 * measure_noise(point)
 
     def _context(self, point: Point, method: AutoState, terms: Terms) -> AutoContext:
         ceiling = point.objective.products + method.ledger.most_products

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from .nodes import CUSTOM, RESHAPES, Edge, Graph, Path, kind, saved
+from .uses import NORMALISATIONS
 
 DISTANCES = frozenset({"MseLoss", "HuberLoss", "SmoothL1Loss"})
 PRODUCTS = frozenset({"Mul", "Dot", "Vdot", "Mm", "Bmm", "Mv"})
@@ -21,7 +22,7 @@ CROSS_ENTROPIES = SOFTMAXES | _BINARY
 # The search ends where the model begins.
 _LAYERS = frozenset(
     {"Addmm", "Addmv", "Baddbmm", "Convolution", "Embedding", "MkldnnRnnLayer", "CudnnRnn"}
-    | {"NativeBatchNorm", "NativeGroupNorm", "NativeLayerNorm"}
+    | {"MiopenRnn", "LstmMps", "Linear", "NativeLayerNorm", "FusedRmsNorm", *NORMALISATIONS}
 )
 _SCALINGS = frozenset({"Mul", "Div", "Neg"})
 _AFFINE = _SCALINGS | {"Add", "Sub", "Rsub", "Where", "MaskedFill"}

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node, get_gradient_edge
 
+from ..linalg.devices import moved
 from ..linalg.vectors import agree, probe_like
 from .head_search import CENTRED, DISTANCES, NORMS, PRODUCTS, SOFTMAXES, Site
 from .nodes import (
@@ -53,6 +54,10 @@ class Head(ABC):
         """The r with L·r = gradient, where that is well defined."""
         return None
 
+    def _nearby(self, array: Tensor) -> Tensor:
+        like = _as_real(self.gradient)
+        return array if array.device == like.device else moved(array, like.device, like.dtype)
+
 
 @dataclass
 class DiagonalHead(Head):
@@ -62,6 +67,7 @@ class DiagonalHead(Head):
         return _as_real(change * self.root)
 
     def seed(self, whitened: Tensor) -> Tensor:
+        whitened = self._nearby(whitened)
         if self.gradient.is_complex():
             whitened = torch.complex(whitened[..., 0], whitened[..., 1])
         return (whitened * self.root).to(self.gradient.dtype)
@@ -84,7 +90,7 @@ class SoftmaxHead(Head):
         return self.root * (change - (self.probabilities * change).sum(self.dim, keepdim=True))
 
     def seed(self, whitened: Tensor) -> Tensor:
-        scaled = self.root * whitened
+        scaled = self.root * self._nearby(whitened)
         return (scaled - self.probabilities * scaled.sum(self.dim, keepdim=True)).to(
             self.gradient.dtype
         )

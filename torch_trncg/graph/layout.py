@@ -7,6 +7,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from ..linalg.devices import algebra_device, home_of, moved
 from .nodes import untagged
 
 
@@ -18,7 +19,9 @@ class Flattener:
         self.sizes = [p.numel() * (2 if p.is_complex() else 1) for p in parameters]
         self.offsets = [0, *accumulate(self.sizes)]
         self.size = self.offsets[-1]
-        self.device = parameters[0].device
+        # Where the model runs, and where the vector lives.
+        self.devices, self.home = [p.device for p in parameters], home_of(parameters)
+        self.device = algebra_device(self.home)
         dtypes = {p.dtype.to_real() for p in parameters}
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
@@ -34,9 +37,11 @@ class Flattener:
     def split(self, vector: Tensor) -> list[Tensor]:
         """Each piece in its parameter's shape, dtype and device: a view where those match."""
         return [
-            (torch.complex(piece[0::2], piece[1::2]) if p.is_complex() else piece)
-            .view(p.shape)
-            .to(p.device, p.dtype)
+            moved(
+                torch.complex(piece[0::2], piece[1::2]) if p.is_complex() else piece,
+                p.device,
+                p.dtype,
+            ).view(p.shape)
             for p, piece in zip(self.parameters, vector.split(self.sizes), strict=True)
         ]
 
@@ -49,7 +54,7 @@ class Flattener:
         piece = untagged(piece).detach().to_dense()
         if piece.is_complex():
             piece = torch.view_as_real(piece.resolve_conj())
-        return piece.reshape(-1).to(self.device, self.dtype)
+        return moved(piece.reshape(-1), self.device, self.dtype)
 
 
 @dataclass(frozen=True)

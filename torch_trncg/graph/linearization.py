@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..linalg.devices import moved
 from .heads import Head, input_of
 from .layout import Flattener
 from .nodes import Edge, backward, follow, kind
@@ -95,7 +96,7 @@ class Linearization:
         pieces = [
             torch.zeros(size, dtype=flat.dtype, device=flat.device)
             if array is None
-            else array.reshape(-1).to(flat.device, flat.dtype)
+            else moved(array.reshape(-1), flat.device, flat.dtype)
             for array, size in zip(arrays, self.sizes, strict=True)
         ]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces)

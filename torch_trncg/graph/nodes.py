@@ -156,6 +156,12 @@ def is_recomputed() -> bool:
         return True
 
 
+def has_own_kernel(operation: str, device: torch.device) -> bool:
+    """Whether a device overrides a composite operation, and so records one node for all of it."""
+    key = torch._C._dispatch_key_for_device(device.type)
+    return torch._C._dispatch_has_kernel_for_dispatch_key(f"aten::{operation}", key)
+
+
 def has_hooks(parameter: Tensor) -> bool:
     return bool(parameter._backward_hooks)
 
@@ -242,6 +248,18 @@ class Graph:
         """The trainable nodes, other than views, that are older than this sequence number."""
         old = [n for n in self.operands if n._sequence_nr() < number and kind(n) not in VIEWS]
         return {node for node in old if node in self.trainable and node not in self.leaves}
+
+    def padding_rows(self) -> set[tuple[int, int]]:
+        """Each embedding's padding row, as its parameter's index and the row's."""
+        found = set()
+        for node, parents in self.operands.items():
+            if kind(node).startswith("Embedding") and 0 <= saved(node, "padding_idx") < 2**63:
+                table = parents[0][0]
+                while table is not None and kind(table) in RESHAPES:
+                    table = self.operands[table][0][0]
+                if table is not None and table in self.leaves:
+                    found.add((self.leaves[table], saved(node, "padding_idx")))
+        return found
 
     def coarsest_eps(self) -> float:
         """The rounding unit of the least precise tensor on the way, as under autocast."""

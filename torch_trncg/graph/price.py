@@ -10,7 +10,7 @@ from .nodes import CUSTOM, RESHAPES, VIEWS, Edge, Graph, kind, operand, shape_of
 _PRODUCTS = frozenset({"Mm", "Bmm", "Mv", "Addmm", "Baddbmm", "Addmv"})
 _FACTORISATIONS = ("Linalg", "Cholesky", "Triangular")
 # Nodes that stand for whole loops.
-_FUSED = (CUSTOM, "MkldnnRnn", "CudnnRnn")
+_FUSED = (CUSTOM, "MkldnnRnn", "CudnnRnn", "MiopenRnn", "LstmMps")
 
 
 def price_of(graph: Graph) -> Price:
@@ -25,8 +25,8 @@ def price_of(graph: Graph) -> Price:
 
 def _is_layered(graph: Graph) -> bool:
     for node, parents in graph.operands.items():
-        if (name := kind(node)) in _PRODUCTS or name in ("Convolution", "Embedding"):
-            weights = parents[1:2] if name == "Convolution" else parents[-2:]
+        if (name := kind(node)) in _PRODUCTS or name in ("Convolution", "Embedding", "Linear"):
+            weights = parents[1:2] if name in ("Convolution", "Linear") else parents[-2:]
             if any(_is_matrix(graph, parent) for parent, _ in weights):
                 return True
     return False
@@ -42,7 +42,7 @@ def _terms_an_entry(node: Node, shape: tuple[int, ...]) -> int:
     name = kind(node)
     if name in _PRODUCTS:
         return _summed_size(node)
-    if name == "Convolution":
+    if name in ("Convolution", "Linear"):
         weight = operand(node, 1)
         # A frozen kernel needs less work, and is taken to be a small one.
         return math.prod(shape_of(weight)[1:]) if weight else 3 * shape[1]

@@ -32,6 +32,8 @@ class Tap:
     layer: Layer
     slots: tuple[int, ...]
     uses: tuple[Use, ...]
+    # Where its rows are wanted.
+    device: torch.device
     # The nodes of the uses to which the bias is added.
     biased: frozenset[Node] = frozenset()
 
@@ -42,6 +44,7 @@ class Tap:
             outputs, inputs = inputs, outputs
         if stride > 1:
             outputs, inputs = outputs[::stride], inputs[::stride]
+        outputs, inputs = outputs.to(self.device), inputs.to(self.device)
         if self.layer.bias is not None:
             column = inputs.new_full((len(inputs), 1), float(use.node in self.biased))
             inputs = torch.cat([inputs, column], dim=1)
@@ -81,7 +84,7 @@ def find_taps(
     found = {}
     for slot, leaf in slots:
         parameter = flat.parameters[slot]
-        if slot in refused or parameter.is_complex() or parameter.device != flat.device:
+        if slot in refused or parameter.is_complex():
             continue
         if uses := _uses_of(graph, leaf, model):
             # The forward pass made the first use, so it shows which side is the output.
@@ -90,7 +93,7 @@ def find_taps(
             shape = uses[0].shape[::-1] if transposed else uses[0].shape
             diagonal = any(use.diagonal for use in uses)
             layer = Layer(flat.offsets[slot], None, *shape, transposed, diagonal)
-            found[slot] = Tap(layer, (slot,), tuple(uses))
+            found[slot] = Tap(layer, (slot,), tuple(uses), flat.device)
     taps = _join_biases(graph, found)
     tapped = {slot for tap in taps for slot in tap.slots}
     loose = [slot for slot, _ in slots if slot not in tapped and flat.sizes[slot]]
@@ -159,13 +162,13 @@ def _join_biases(graph: Graph, taps: dict[int, Tap]) -> list[Tap]:
             tap = taps[weight]
             if tap.layer.bias is None and tap.layer.outputs == bias.outputs:
                 layer = replace(tap.layer, bias=bias.weight)
-                taps[weight] = Tap(layer, (weight, slot), tap.uses, products)
+                taps[weight] = Tap(layer, (weight, slot), tap.uses, tap.device, products)
                 del taps[slot]
     return list(taps.values())
 
 
 def _is_shift(use: Use) -> bool:
-    return use.diagonal and (kind(use.node) == "Add" or kind(use.node) in BIAS_POSITIONS)
+    return use.diagonal and kind(use.node) in ("Add", "Mm", *BIAS_POSITIONS)
 
 
 def _product_before(graph: Graph, node: Node) -> Node:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.graph import Node
 from torch.nn import functional
 
-from .nodes import Edge, kind, saved, shape_of
+from .nodes import Edge, kind, operand, saved, shape_of
 
 # From the gradient delivered to the node: the rows that came back, and the rows that went in.
 # The rows that came back to an embedding's one-hot side are held as indices.
@@ -23,7 +23,12 @@ _MATRIX_PRODUCTS = {
     "Addmm": ((1, "mat1"), (2, "mat2")),
     "Mv": ((0, "self"), (1, "vec")),
 }
-_NORMALISATIONS = ("NativeBatchNorm", "NativeGroupNorm")
+NORMALISATIONS = frozenset(
+    {"NativeBatchNorm", "NativeBatchNormLegit", "CudnnBatchNorm", "MiopenBatchNorm"}
+    | {"BatchNormWithUpdate", "NativeGroupNorm"}
+)
+# A GPU's cells take the two products, the old state, and then a bias for each product.
+_FUSED_CELLS = ("ThnnFusedLstmCell", "ThnnFusedGruCell")
 BIAS_POSITIONS = {"Addmm": 0, "Convolution": 2}
 
 
@@ -63,7 +68,22 @@ def read_use(node: Node, position: int, shape: tuple[int, ...]) -> Use | None:
     if name == "Embedding":
         size = (shape[0], shape[1])
         return Use(node, partial(_embedding_rows, node), size, count // shape[1], diagonal=True)
+    if name in _FUSED_CELLS:
+        return _cell_bias_use(node, position, shape)
     return _vector_use(node, position, shape, output)
+
+
+def _cell_bias_use(node: Node, position: int, shape: tuple[int, ...]) -> Use | None:
+    """The cell adds each bias to one product, so that product's rows are the bias's too."""
+    if position < 3 or (product := operand(node, position - 3)) is None:
+        return None
+
+    def rows(delivered: Tensor) -> tuple[Tensor, Tensor]:
+        back = delivered.reshape(-1, shape[0])
+        return back, back.new_ones((len(back), 1))
+
+    count = math.prod(shape_of(product)) // shape[0]
+    return Use(product.node, rows, (shape[0], 1), count, diagonal=True)
 
 
 def _matrix_use(node: Node, position: int, shape: tuple[int, ...], count: int) -> Use:
@@ -130,7 +150,7 @@ def _vector_use(
     entries = _entrywise_gradient(node, position)
     if entries is None or math.prod(output) < 2 * size:
         return None
-    if name == "Convolution" or name in _NORMALISATIONS:
+    if name == "Convolution" or name in NORMALISATIONS:
         dim = 1
     elif size in shape:
         dim = shape.index(size) - len(shape) if size > 1 else -1
@@ -149,12 +169,12 @@ def _entrywise_gradient(node: Node, position: int) -> Callable[[Tensor], Tensor]
     name = kind(node)
     if name == "Sub" and position == 1:
         return torch.neg
-    shifts = name in _NORMALISATIONS and position == 2
+    shifts = name in NORMALISATIONS and position == 2
     if name in ("Add", "Sub") or shifts or position == BIAS_POSITIONS.get(name):
         return lambda delivered: delivered
     if name == "Mul":
         return lambda delivered: delivered * saved(node, ("other", "self")[position]).detach()
-    if name in _NORMALISATIONS and position == 1:
+    if name in NORMALISATIONS and position == 1:
         return lambda delivered: delivered * _normalised(node)
     return None
 
@@ -165,7 +185,7 @@ def _normalised(node: Node) -> Tensor:
     mean, scale = saved(node, "result1").detach(), saved(node, "result2").detach()
     if kind(node) == "NativeGroupNorm":
         return ((x.reshape(*mean.shape, -1) - mean[..., None]) * scale[..., None]).view(x.shape)
-    if not saved(node, "training"):
-        mean = saved(node, "running_mean")
-        scale = (saved(node, "running_var") + saved(node, "eps")).rsqrt()
+    if kind(node) != "BatchNormWithUpdate" and not saved(node, "training"):
+        mean, eps = saved(node, "running_mean"), "eps" if "Native" in kind(node) else "epsilon"
+        scale = (saved(node, "running_var") + saved(node, eps)).rsqrt()
     return ((x.movedim(1, -1) - mean) * scale).movedim(-1, 1)

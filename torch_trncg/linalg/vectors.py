@@ -9,13 +9,8 @@ from torch import Tensor
 Product = Callable[[Tensor], Tensor]
 
 
-def wide_dtype(device: torch.device) -> torch.dtype:
-    """The most precise real dtype on a device. Apple's GPUs have no float64."""
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
 def widen(tensor: Tensor) -> Tensor:
-    return tensor.to(wide_dtype(tensor.device))
+    return tensor.to(torch.float64)
 
 
 def dot(left: Tensor, right: Tensor) -> float:

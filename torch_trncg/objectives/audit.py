@@ -1,23 +1,45 @@
 """Check autograd's Hessian products against differences of gradients."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
 from torch import Tensor
 
-from ..linalg.vectors import norm, probe_like
+from ..linalg.vectors import is_finite, norm, probe_like
+from ..meter import Meter
 from ..units.sizes import magnitudes, singles
 from .base import Point
-from .differences import difference_product, difference_step
+from .differences import difference_product, difference_step, finite_difference_product
 
 # Operations with a kink. A difference that steps over one says nothing about the Hessian.
 KINKS = frozenset(
     {"Abs", "AdaptiveMaxPool2D", "Amax", "Amin", "Clamp", "ClampMax", "ClampMin", "Hardswish"}
     | {"Hardtanh", "LeakyRelu", "Max", "MaxPool2DWithIndices", "MaxPool3DWithIndices", "Maximum"}
     | {"Min", "Minimum", "PreluKernel", "Relu", "Sort", "Threshold", "Topk", "Where"}
+    | {"MaxPool2D"}
 )
 _STEP_FACTORS = (1, 1 / 8, 1 / 64)
+WARNINGS = {
+    "differences": (
+        "found the model's second derivatives missing or wrong, and goes on with finite "
+        "differences of gradients, which are slower. The usual causes are a custom Function, a "
+        "gradient hook, a detached part of the loss, or a norm or sqrt at zero."
+    ),
+    "unverified": (
+        "could not check the second derivatives of a custom Function or gradient hook, so it will "
+        "not report CONVERGED. Training in float64 usually makes the check possible."
+    ),
+    "edited": (
+        "ignores what the closure does to .grad after backward(), such as clipping. The trust "
+        "region already limits each step; put any penalty in the loss itself."
+    ),
+    "unrepeatable": (
+        "got two different losses from the closure at one point, so it cannot judge its steps. "
+        "Draw the batch, and update any schedule, outside the closure."
+    ),
+}
 
 
 @dataclass
@@ -41,58 +63,120 @@ class Verdict(Enum):
     RIGHT = auto()
     WRONG = auto()
     UNKNOWN = auto()
-    MISSING = auto()
 
 
-def check_products(
-    point: Point, product: Callable[[Tensor], Tensor | None], eps: float, *, padded: bool
-) -> Verdict:
-    """Parameters' magnitudes can mislead, so a doubt is settled with their measured lengths."""
-    guess = magnitudes(point.x, singles(point.objective.sizes))
-    verdict = _check(point, product, guess, eps, padded=padded)
-    if verdict is Verdict.MISSING:
-        return Verdict.WRONG
-    if verdict is not Verdict.RIGHT:
-        lengths = point.lengths(afresh=True)
-        if float((lengths / guess).log().abs().max()) > 2:
-            verdict = _check(point, product, lengths, eps, padded=padded)
-    return Verdict.WRONG if verdict is Verdict.MISSING else verdict
+@dataclass(frozen=True)
+class Traits:
+    """What a graph says about how far differences can be trusted on it."""
+
+    eps: float
+    # Whether it has a custom Function or a hook, and whether it has kinks.
+    suspect: bool
+    kinked: bool
+    # An embedding's padding row changes the loss, but autograd holds it fixed by design.
+    fixed: Tensor
 
 
-def _check(
-    point: Point,
-    product: Callable[[Tensor], Tensor | None],
-    lengths: Tensor,
-    eps: float,
-    *,
-    padded: bool,
-) -> Verdict:
-    """Wrong only if differences of two sizes agree with each other and not with the product.
+class Auditor:
+    """Decides whether products come from autograd or from differences, for one rank or for all."""
 
-    Kinks and rounding make differences erratic; a wrong double backward leaves them steady.
-    """
+    def __init__(self, audit: Audit, meter: Meter) -> None:
+        self._audit, self._counts = audit, meter.counts
+        self._vetted: Tensor | None = None
+        # Whether the last product failed, and whether it did so by not being finite.
+        self._missing = self._singular = False
 
-    def size(gradient: Tensor) -> float:
-        return norm(gradient * lengths)
+    @property
+    def due(self) -> bool:
+        audit = self._audit
+        return audit.due or (audit.differences and self._counts.iterations >= audit.retry_at)
 
-    probe = (probe_like(point.x, seed=1) * lengths).to(point.x.dtype)
-    image = product(probe)
-    if image is None:
-        return Verdict.MISSING
-    if padded:
-        # An embedding's padding row changes the loss, but autograd holds it fixed by design.
-        probe = probe * ((image != 0) | (point.gradient != 0))
-        if not probe.any():
+    def product(self, point: Point, vector: Tensor) -> Tensor:
+        if not point.objective.uses_differences:
+            if (image := self._exact(point, vector)) is not None:
+                return image
+            self._use_differences()
+        return finite_difference_product(point, vector)
+
+    def vet(self, point: Point, find_traits: Callable[[], Traits]) -> None:
+        audit, objective = self._audit, point.objective
+        if audit.differences:
+            point.lengths(afresh=True)
+        if (audit.differences or point.x is self._vetted) and not self.due:
+            return
+        # The ledger pays for an audit by its price, so that a step taken again costs the same.
+        work, traits = objective.work, find_traits()
+        self._counts.hvps += 1
+        verdict = self._verdict(point, traits)
+        objective.work, self._vetted, audit.due = work, point.x, False
+        # Among very many kinks, differences settle on a smoothed Hessian that is not the true one.
+        blurred = traits.eps > 1e-10 and traits.kinked and not traits.suspect
+        doubtful = verdict is Verdict.UNKNOWN and traits.suspect
+        if (
+            self._missing
+            or (verdict is Verdict.WRONG and not blurred)
+            or (audit.differences and doubtful)
+        ):
+            self._use_differences()
+            return
+        audit.differences, audit.unverified = False, doubtful
+        if doubtful:
+            self.warn("unverified")
+
+    def warn(self, topic: str) -> None:
+        if topic not in self._audit.warned:
+            self._audit.warned = (*self._audit.warned, topic)
+            warnings.warn(f"torch-trncg {WARNINGS[topic]}", stacklevel=2)
+
+    def _use_differences(self) -> None:
+        """One singular point, such as a norm's at zero, is not yet worth a warning."""
+        audit = self._audit
+        if audit.differences or not self._singular:
+            self.warn("differences")
+        audit.differences, audit.unverified = True, False
+        audit.retry_at = 2 * self._counts.iterations + 1
+
+    def _exact(self, point: Point, vector: Tensor) -> Tensor | None:
+        image = point.exact_product(vector)
+        self._singular = image is not None and not is_finite(image)
+        self._missing = image is None or self._singular
+        return None if self._missing else image
+
+    def _verdict(self, point: Point, traits: Traits) -> Verdict:
+        """Parameters' magnitudes can mislead, so a doubt is settled with their measured lengths."""
+        guess = magnitudes(point.x, singles(point.objective.sizes))
+        verdict = self._check(point, guess, traits)
+        if verdict is not Verdict.RIGHT and not self._missing:
+            lengths = point.lengths(afresh=True)
+            if float((lengths / guess).log().abs().max()) > 2:
+                return self._check(point, lengths, traits)
+        return verdict
+
+    def _check(self, point: Point, lengths: Tensor, traits: Traits) -> Verdict:
+        """Wrong only if differences of two sizes agree with each other and not with the product.
+
+        Kinks and rounding make differences erratic; a wrong double backward leaves them steady.
+        """
+
+        def size(gradient: Tensor) -> float:
+            return norm(gradient * lengths)
+
+        probe = (
+            (probe_like(point.x, seed=1) * lengths).to(point.x.dtype).masked_fill(traits.fixed, 0)
+        )
+        if (image := self._exact(point, probe)) is None:
+            return Verdict.WRONG
+        differences, tolerance = [], traits.eps ** (1 / 3)
+        for factor in _STEP_FACTORS:
+            if not (step := difference_step(probe, lengths, 4 * tolerance * factor)):
+                return Verdict.UNKNOWN
+            differences.append(difference_product(point, probe, step))
+            error = size(differences[-1] - image)
+            if error <= tolerance * size(image) + 4 * traits.eps * size(point.gradient) / step:
+                return Verdict.RIGHT
+        if not size(differences[-1] - differences[-2]) <= 0.1 * error:
             return Verdict.UNKNOWN
-    differences, tolerance = [], eps ** (1 / 3)
-    for factor in _STEP_FACTORS:
-        step = difference_step(probe, lengths, 4 * tolerance * factor)
-        differences.append(difference_product(point, probe, step))
-        error = size(differences[-1] - image)
-        if error <= tolerance * size(image) + 4 * eps * size(point.gradient) / step:
-            return Verdict.RIGHT
-    if not size(differences[-1] - differences[-2]) <= 0.1 * error:
-        return Verdict.UNKNOWN
-    # Where only the Hessian jumps, central differences settle on the mean of its two sides.
-    one_sided = (point.objective.evaluate(point.x + step * probe).gradient - point.gradient) / step
-    return Verdict.WRONG if size(one_sided - differences[-1]) <= 0.3 * error else Verdict.UNKNOWN
+        # Where only the Hessian jumps, central differences settle on the mean of its two sides.
+        ahead = point.objective.evaluate(point.x + step * probe).gradient
+        steady = size((ahead - point.gradient) / step - differences[-1]) <= 0.3 * error
+        return Verdict.WRONG if steady else Verdict.UNKNOWN

@@ -2,7 +2,6 @@
 
 import math
 import traceback
-import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,35 +19,15 @@ from ..gauss_newton.reader import Reader
 from ..graph.nodes import CUSTOM, Graph, backward, has_hooks, is_out_of_memory
 from ..graph.price import price_of
 from ..ledger import Price
-from ..linalg.vectors import is_finite
+from ..linalg.devices import wide_penalty
 from ..meter import Meter
-from .audit import KINKS, Audit, Verdict, check_products
+from .audit import KINKS, Audit, Auditor, Traits
 from .base import Objective, Point, differs
-from .differences import finite_difference_product
 from .readable import ReadablePoint
 from .trial_errors import TrialErrors
 
 # A step with no more calls than this to spare makes none to check its closure.
 _SPARE_CALLS = 4
-WARNINGS = {
-    "differences": (
-        "found the model's second derivatives missing or wrong, and goes on with finite "
-        "differences of gradients, which are slower. The usual causes are a custom Function, a "
-        "gradient hook, a detached part of the loss, or a norm or sqrt at zero."
-    ),
-    "unverified": (
-        "could not check the second derivatives of a custom Function or gradient hook, so it will "
-        "not report CONVERGED. Training in float64 usually makes the check possible."
-    ),
-    "edited": (
-        "ignores what the closure does to .grad after backward(), such as clipping. The trust "
-        "region already limits each step; put any penalty in the loss itself."
-    ),
-    "unrepeatable": (
-        "got two different losses from the closure at one point, so it cannot judge its steps. "
-        "Draw the batch, and update any schedule, outside the closure."
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -75,8 +54,11 @@ class AutogradObjective(Objective):
         self._hooked = any(map(has_hooks, self.parameters.parameters))
         self.price = Price(0.0) if setting.pricing else None
         self.call_ceiling = setting.most_calls
+        if self.parameters.dtype == torch.float32:
+            self.wide_penalty = wide_penalty(self.parameters.home)
         self._errors = TrialErrors()
-        self._vetted: Tensor | None = None
+        self.auditor = Auditor(self.audit, self.meter)
+        self._padding: set[tuple[int, int]] = set()
 
     def evaluate(self, x: Tensor) -> Point:
         return self._errors.guard(self, self._evaluate, x, self.scene.start)
@@ -85,61 +67,43 @@ class AutogradObjective(Objective):
         return self.parameters.name_of(index)
 
     def enter(self) -> "AutogradPoint":
-        """The step's first evaluation, with the checks if this kind of graph is new."""
+        """The step's first evaluation."""
         with self.scene.first_evaluation():
             point = self._first_point()
-        point = self._follow_writes(point)
-        if self._kinds <= set(self.audit.kinds) or not math.isfinite(point.value):
-            return point
-        if point.is_valid:
-            point = self._settle_value(point)
-            if self.calls_left > _SPARE_CALLS and self._is_unrepeatable(point):
-                self.warn("unrepeatable")
-            else:
-                self.audit.due = True
-            self.audit.kinds = tuple(sorted({*self.audit.kinds, *self._kinds}))
+        return self._follow_writes(point)
+
+    def needs_checks(self, point: Point) -> bool:
+        """Whether this kind of graph is new."""
+        new = not self._kinds <= set(self.audit.kinds)
+        return new and math.isfinite(point.value) and point.is_valid
+
+    def checked(self, point: "AutogradPoint") -> "AutogradPoint":
+        point = self._settle_value(point)
+        if self.calls_left > _SPARE_CALLS and self._is_unrepeatable(point):
+            self.auditor.warn("unrepeatable")
+        else:
+            self.audit.due = True
+        self.audit.kinds = tuple(sorted({*self.audit.kinds, *self._kinds}))
         return point
 
     @property
     def audit_due(self) -> bool:
-        audit = self.audit
-        return audit.due or (audit.differences and self.meter.counts.iterations >= audit.retry_at)
+        return self.auditor.due
 
     def vet(self, point: Point) -> None:
         assert isinstance(point, AutogradPoint)
-        audit = self.audit
-        if audit.differences:
-            point.lengths(afresh=True)
-        if (audit.differences or point.x is self._vetted) and not self.audit_due:
-            return
-        # The ledger pays for an audit by its price, so that a step taken again costs the same.
-        work, eps = self.work, max(self.eps, point.coarsest_eps())
-        self.meter.counts.hvps += 1
-        padded = any(kind.startswith("Embedding") for kind in self._kinds)
-        verdict = check_products(point, point.exact_product, eps, padded=padded)
-        self.work, self._vetted, audit.due = work, point.x, False
-        suspect = self._hooked or any(kind.startswith(CUSTOM) for kind in self._kinds)
-        # Among very many kinks, differences settle on a smoothed Hessian that is not the true one.
-        blurred = eps > 1e-10 and bool(self._kinds & KINKS) and not suspect
-        wrong = verdict is Verdict.WRONG and (not blurred or point.lacks_products)
-        if wrong or (audit.differences and verdict is Verdict.UNKNOWN and suspect):
-            self.use_differences(point)
-            return
-        audit.differences, audit.unverified = False, verdict is Verdict.UNKNOWN and suspect
-        if audit.unverified:
-            self.warn("unverified")
+        self.auditor.vet(point, lambda: self.traits(point))
 
-    def use_differences(self, point: "AutogradPoint") -> None:
-        """One singular point, such as a norm's at zero, is not yet worth a warning."""
-        if self.audit.differences or not point.is_singular:
-            self.warn("differences")
-        self.audit.differences, self.audit.unverified = True, False
-        self.audit.retry_at = 2 * self.meter.counts.iterations + 1
-
-    def warn(self, topic: str) -> None:
-        if topic not in self.audit.warned:
-            self.audit.warned = (*self.audit.warned, topic)
-            warnings.warn(f"torch-trncg {WARNINGS[topic]}", stacklevel=2)
+    def traits(self, point: "AutogradPoint") -> Traits:
+        fixed, flat = torch.zeros_like(point.x, dtype=torch.bool), self.parameters
+        for slot, row in self._padding:
+            fixed[flat.span(slot)].view(len(flat.parameters[slot]), -1)[row] = True
+        return Traits(
+            eps=max(self.eps, point.coarsest_eps()),
+            suspect=self._hooked or any(kind.startswith(CUSTOM) for kind in self._kinds),
+            kinked=bool(self._kinds & KINKS),
+            fixed=fixed,
+        )
 
     @property
     def uses_differences(self) -> bool:
@@ -172,10 +136,12 @@ class AutogradObjective(Objective):
                 f"detach(), item() or torch.no_grad(). {HOW_TO_WRITE}"
             )
         if recording.handmade and not self.scene.lenient:
-            self.warn("edited")
+            self.auditor.warn("edited")
         if self.price is not None:
             self.price = self.price.plus(price_of(graph))
         self._kinds |= graph.kinds
+        if any(kind.startswith("Embedding") for kind in graph.kinds):
+            self._padding |= graph.padding_rows()
         self._hooked |= recording.habits.hooked or recording.habits.seeded
         if recording.loss.dtype == torch.float32:
             self.eps = torch.finfo(torch.float32).eps
@@ -199,27 +165,18 @@ class AutogradObjective(Objective):
 
 class AutogradPoint(ReadablePoint):
     objective: AutogradObjective
-    # Whether the last product failed, and whether it did so by not being finite.
-    lacks_products = is_singular = False
 
     def exact_product(self, vector: Tensor) -> Tensor | None:
-        """By double backward. None where that is not implemented, or not finite."""
+        """By double backward. None where that is not implemented."""
         try:
-            image = self._double_backward(vector)
+            return self._double_backward(vector)
         except RuntimeError as error:
             if is_out_of_memory(error) or not raised_by_autograd(error):
                 raise
-            image = None
-        self.is_singular = image is not None and not is_finite(image)
-        self.lacks_products = image is None or self.is_singular
-        return None if self.lacks_products else image
+            return None
 
     def _product(self, vector: Tensor) -> Tensor:
-        if not self.objective.uses_differences:
-            if (image := self.exact_product(vector)) is not None:
-                return image
-            self.objective.use_differences(self)
-        return finite_difference_product(self, vector)
+        return self.objective.auditor.product(self, vector)
 
     @abstractmethod
     def coarsest_eps(self) -> float: ...

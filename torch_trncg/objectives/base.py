@@ -27,6 +27,8 @@ class Objective(ABC):
 
     # Whether the whole Hessian costs about as little as a few products.
     has_hessian = False
+    # What a flop of the algebra in float64 costs, in flops of the model.
+    wide_penalty = 1.0
     # Up to this many parameters, all of them are surveyed.
     most_surveyed: float = FEW
 
@@ -153,6 +155,10 @@ class Point(ABC):
         if self.objective.audit_due:
             self.objective.vet(self)
         return self.objective.counted("H", self.uncounted_product, vector, PRODUCT_WORK)
+
+    def exact_product(self, vector: Tensor) -> Tensor | None:
+        """Without differences, or None where that cannot be done."""
+        return None
 
     def uncounted_product(self, vector: Tensor) -> Tensor:
         if vector.dtype == self.x.dtype:

@@ -5,7 +5,9 @@ import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import astuple, fields
+from functools import partial
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Tensor, distributed
@@ -17,7 +19,8 @@ from ..gauss_newton.model import Costs, Curvature, Trial
 from ..kronecker.coordinates import Coordinates
 from ..ledger import Price
 from ..linalg.vectors import widen
-from .autograd import AutogradObjective
+from .audit import Traits
+from .autograd import AutogradObjective, AutogradPoint
 from .base import Objective, Point
 from .ranks import Ranks
 from .readable import ReadablePoint, curvature_at
@@ -29,14 +32,14 @@ class DistributedObjective(Objective):
         super().__init__(local.meter, local.eps, local.sizes)
         self.local, self.ranks = local, Ranks(group, local.parameters.device, local.meter)
         self.meter.shared = True
-        self._differences = self._unverified = self._due = False
+        self.wide_penalty = local.wide_penalty
         # A ceiling that one rank met alone would leave the others waiting.
         self.call_ceiling, local.call_ceiling, self.calls = local.call_ceiling, math.inf, 1
 
-    def enter(self, first: Point | BaseException) -> "DistributedPoint":
+    def enter(self, first: AutogradPoint | BaseException) -> "DistributedPoint":
         """Join the ranks' first evaluations, any of which may have raised."""
 
-        def result() -> Point:
+        def result() -> AutogradPoint:
             if isinstance(first, BaseException):
                 raise first
             return first
@@ -51,7 +54,13 @@ class DistributedObjective(Objective):
         if (price := self.local.price) is not None:
             flops, nodes, layered = self.ranks.mean_of(price.flops, price.nodes, price.layered)
             self.price = Price(flops, nodes, layered > 0)
-        return DistributedPoint(self, point, self._share_audit(point.value))
+        local = self.local
+        value, new = self.ranks.mean_of(point.value, local.needs_checks(point))
+        if new and math.isfinite(value):
+            point = self.ranks.together(partial(local.checked, point))
+            value, due = self.ranks.mean_of(point.value, local.audit.due)
+            local.audit.due = due == 1
+        return DistributedPoint(self, point, value)
 
     def evaluate(self, x: Tensor) -> "DistributedPoint":
         points = []
@@ -69,10 +78,17 @@ class DistributedObjective(Objective):
         return self.local.name_of(index)
 
     def vet(self, point: Point) -> None:
+        """The ranks audit their mean, and so call their closures equally often."""
         assert isinstance(point, DistributedPoint)
-        self.ranks.together(lambda: self.local.vet(point.local))
-        self.calls += 1
-        self._share_audit(0.0)
+
+        def traits() -> Traits:
+            own = self.ranks.together(lambda: self.local.traits(cast(AutogradPoint, point.local)))
+            facts = point.x.new_tensor([own.eps, own.suspect, own.kinked])
+            most = self.ranks.largest(torch.cat([facts, own.fixed.to(facts)]))
+            eps, suspect, kinked = most[:3].tolist()
+            return Traits(eps, suspect > 0, kinked > 0, most[3:] > 0)
+
+        self.local.auditor.vet(point, traits)
 
     def share_buffers(self) -> None:
         """Give every rank the first one's buffers, as DDP would have at each forward pass."""
@@ -84,23 +100,15 @@ class DistributedObjective(Objective):
 
     @property
     def audit_due(self) -> bool:
-        return self._due
+        return self.local.auditor.due
 
     @property
     def uses_differences(self) -> bool:
-        return self._differences
+        return self.local.audit.differences
 
     @property
     def may_certify(self) -> bool:
-        return not self._unverified
-
-    def _share_audit(self, value: float) -> float:
-        local = self.local
-        value, *flags = self.ranks.mean_of(
-            value, local.uses_differences, not local.may_certify, local.audit_due
-        )
-        self._differences, self._unverified, self._due = (flag > 0 for flag in flags)
-        return value
+        return not self.local.audit.unverified
 
 
 class DistributedPoint(ReadablePoint):
@@ -141,7 +149,16 @@ class DistributedPoint(ReadablePoint):
         return Gradient(vector, unused)
 
     def _product(self, vector: Tensor) -> Tensor:
-        return self.objective.ranks.mean(lambda: self.local.uncounted_product(vector), vector)
+        return self.objective.local.auditor.product(self, vector)
+
+    def exact_product(self, vector: Tensor) -> Tensor | None:
+        def image_and_absence() -> Tensor:
+            image = self.local.exact_product(vector)
+            known = torch.zeros_like(vector) if image is None else image
+            return torch.cat([known, vector.new_tensor([image is None])])
+
+        mean = self.objective.ranks.mean(image_and_absence, vector.new_empty(len(vector) + 1))
+        return None if mean[-1] else mean[:-1]
 
 
 class DistributedCurvature(SummedCurvature):

@@ -31,4 +31,6 @@ def open_objective(
         raise
     if group is None and scene.replicated is not None:
         group = scene.replicated.process_group
-    return point if group is None else DistributedObjective(local, group).enter(point), local
+    if group is not None:
+        return DistributedObjective(local, group).enter(point), local
+    return local.checked(point) if local.needs_checks(point) else point, local

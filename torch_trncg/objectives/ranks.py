@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, distributed
 from torch.distributed import ProcessGroup
 
-from ..linalg.vectors import wide_dtype
 from ..meter import LimitReached, Meter
 from ..report import Status
 
@@ -20,7 +19,7 @@ class Ranks:
     def __init__(self, group: ProcessGroup, device: torch.device, meter: Meter) -> None:
         self.group, self.size = group, distributed.get_world_size(group)
         self._meter = meter
-        self._flags = torch.zeros(2, dtype=wide_dtype(device), device=device)
+        self._flags = torch.zeros(2, dtype=torch.float64, device=device)
 
     def together(self, compute: Callable[[], T]) -> T:
         """Run something on every rank. If it raises on one, it raises on all."""

@@ -4,7 +4,7 @@ import torch
 
 from ...gauss_newton.model import Curvature, DenseSystem
 from ...kronecker.coordinates import Coordinates
-from ...linalg.vectors import dot, norm, wide_dtype
+from ...linalg.vectors import dot, norm
 from ...objectives.base import Point
 from .bending import AIMED_SHARPNESS, GOOD, MOST_CORRECTIONS, POOR, Aim, Landing, land
 from .state import AutoContext
@@ -38,7 +38,7 @@ def dense_system(
     if coordinates.weights is None:
         # A rotation alone would gain nothing here, and would mix up the weight decay's diagonal.
         coordinates = coordinates.unrotated(model.layout)
-    dtype = torch.float32 if narrow else wide_dtype(point.x.device)
+    dtype = torch.float32 if narrow else torch.float64
     return model.dense(point.gradient, coordinates.to(dtype), height)
 
 
@@ -49,7 +49,7 @@ def dense_step(
     state, coordinates = context.state.gauss_newton, system.coordinates
     g, longest = coordinates.reduce(point.gradient), longest_step(point, context)
     state.scale = system.scale
-    floor = torch.finfo(wide_dtype(g.device)).eps * system.scale
+    floor = torch.finfo(torch.float64).eps * system.scale
     if not 0 < floor < torch.inf:
         return None
     damping = max(state.damping or 1e-3 * system.scale, floor)

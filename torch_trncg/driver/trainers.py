@@ -1,0 +1,59 @@
+"""What trainers do around a step that would go wrong in silence. None of them is imported."""
+
+import sys
+from functools import partial
+from itertools import islice
+from traceback import walk_stack
+from typing import Any
+
+from ..closures.capture import Closure
+from ..closures.refusals import ACCUMULATION
+
+CHECKPOINTS = "torch.distributed.checkpoint"
+_DEPTH = 12
+_LIGHTNING = ("lightning.pytorch", "pytorch_lightning")
+
+
+def called_from(module: str) -> bool:
+    frames = islice(walk_stack(sys._getframe(1)), _DEPTH)
+    return any(frame.f_globals.get("__name__", "").startswith(module) for frame, _ in frames)
+
+
+def adapted(closure: Closure) -> Closure:
+    accelerate = sys.modules.get("accelerate.state")
+    # Its `accumulate` skips the other batches' steps, and so never runs their closures.
+    if (
+        accelerate
+        and called_from("accelerate.optimizer")
+        and accelerate.GradientState().num_steps > 1
+    ):
+        raise RuntimeError(ACCUMULATION)
+    if isinstance(closure, partial) and closure.args:
+        owner = closure.args[0]
+        kinds = {
+            (kind.__name__, kind.__module__.startswith(_LIGHTNING)) for kind in type(owner).__mro__
+        }
+        if ("LightningModule", True) in kinds:
+            return _logging_once(closure, owner)
+    return closure
+
+
+def _logging_once(closure: Closure, module: Any) -> Closure:
+    """An epoch's mean is of the batches' losses at entry, and not of the trial points'."""
+    calls, log = 0, module.log
+
+    def quiet(*args: Any, **keywords: Any) -> None:
+        if not keywords.get("on_epoch"):
+            log(*args, **keywords)
+
+    def call() -> Any:
+        nonlocal calls
+        if (calls := calls + 1) == 1 or "log" in vars(module):
+            return closure()
+        module.log = quiet
+        try:
+            return closure()
+        finally:
+            del module.log
+
+    return call
