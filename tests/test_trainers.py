@@ -4,11 +4,12 @@ import os
 
 import pytest
 import torch
-from helpers import curve, flat, mlp, with_backward
+from helpers import curve, flat, mlp, regression, with_backward
 from torch.nn.functional import mse_loss
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_trncg import TRNCG
+from torch_trncg.compat import LBFGS
 
 
 def fit_with_lightning(folder, epochs, batch_size=40, checkpoint=None, **options):
@@ -21,7 +22,7 @@ def fit_with_lightning(folder, epochs, batch_size=40, checkpoint=None, **options
 
         def training_step(self, batch, _):
             loss = mse_loss(self.network(batch[0]), batch[1])
-            self.log("loss", loss)
+            self.log("loss", loss, on_step=True, on_epoch=True)
             return loss
 
         def configure_optimizers(self):
@@ -59,6 +60,48 @@ def test_lightning_with_mixed_precision_and_batches(tmp_path):
     torch.set_default_dtype(torch.float32)
     module, _ = fit_with_lightning(tmp_path, 30, precision="bf16-mixed")
     assert mse_loss(module.network(curve()[0]), curve()[1]) < 1e-2
+
+
+def test_lightning_clips_under_mixed_precision(tmp_path):
+    torch.set_default_dtype(torch.float32)
+    with pytest.warns(UserWarning, match="clipping"):
+        module, _ = fit_with_lightning(tmp_path, 30, precision="bf16-mixed", gradient_clip_val=0.01)
+    assert mse_loss(module.network(curve()[0]), curve()[1]) < 1e-2
+
+
+def test_lightnings_mean_of_an_epoch_leaves_trial_points_out(tmp_path):
+    _, trainer = fit_with_lightning(tmp_path, 1)
+    torch.manual_seed(0)
+    at_entry = mse_loss(mlp(1, 8, 1)(curve()[0]), curve()[1]).item()
+    assert trainer.callback_metrics["loss_epoch"].item() == pytest.approx(at_entry)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("kind", [TRNCG, LBFGS])
+def test_a_distributed_checkpoint_keeps_the_run(kind, tmp_path):
+    from torch.distributed import checkpoint
+    from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+    def new():
+        model, loss = regression()
+        optimizer = kind(model.parameters())
+        return model, optimizer, with_backward(optimizer, loss)
+
+    model, optimizer, closure = new()
+    optimizer.step(closure)
+    checkpoint.save(
+        dict(zip("mo", get_state_dict(model, optimizer), strict=True)), checkpoint_id=tmp_path
+    )
+    other, resumed, other_closure = new()
+    checkpoint.load(
+        saved := dict(zip("mo", get_state_dict(other, resumed), strict=True)),
+        checkpoint_id=tmp_path,
+    )
+    set_state_dict(other, resumed, model_state_dict=saved["m"], optim_state_dict=saved["o"])
+    assert resumed.report == optimizer.report
+    optimizer.step(closure)
+    resumed.step(other_closure)
+    assert torch.equal(flat(other.parameters()), flat(model.parameters()))
 
 
 def test_lightning_accumulation_names_the_way_out(tmp_path):
@@ -127,6 +170,14 @@ def test_accelerate_accumulation_names_the_way_out():
             with accelerator.accumulate(model):
                 accelerator.backward(mse_loss(model(curve()[0]), curve()[1]))
                 optimizer.step()
+
+
+def test_accelerate_does_not_drop_the_closures_of_other_batches():
+    accelerator, model, optimizer, closure = accelerated(gradient_accumulation_steps=2)
+    with pytest.raises(RuntimeError, match=r"accumulate.*chunked"):
+        for _ in range(2):
+            with accelerator.accumulate(model):
+                optimizer.step(closure)
 
 
 @pytest.mark.parametrize("with_closure", [False, True])

@@ -65,7 +65,9 @@ def test_the_certificate_of_a_wide_network_is_cheap_and_true():
 
 def test_an_unproved_certificate_says_how_much_was_proved():
     stiffness, x = torch.logspace(-9, 0, 3000), torch.zeros(3000, requires_grad=True)
-    report = TRNCG([x]).run(lambda: (stiffness * x * x).sum())
+    # In a basis of waves, where no choice of units evens the spectrum out.
+    waves = lambda: torch.fft.fft(x).real - torch.fft.fft(x).imag
+    report = TRNCG([x]).run(lambda: (stiffness * waves().square()).mean())
     assert report.status is Status.FIRST_ORDER
     assert report.hvps <= 450
     assert f"{-report.curvature_tol:.2g}" in report.message

@@ -4,12 +4,12 @@ Tensors of two devices do not mix, a generator serves one device, and backward p
 device's own thread. `install` changes the process for good, and must precede any backward pass.
 """
 
+import functools
 import weakref
 from dataclasses import dataclass
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 NAME = "standin"
 _ON_CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
@@ -59,10 +59,10 @@ def install():
 
 
 def _run(op, *args, **kwargs):
-    name = op._schema.name
+    name, draws, wants_tensor = _schema(op)
     if op.is_view or name == "aten::set_":
         return op.redispatch(_ON_CPU, *args, **kwargs)
-    leaves = tree_leaves((args, kwargs))
+    leaves = [leaf for value in (*args, *kwargs.values()) for leaf in _leaves(value)]
     tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
     if name not in _TRANSFERS and any(t.is_cpu and t.dim() for t in tensors):
         raise RuntimeError(f"Expected all tensors to be on the same device, in {op}.")
@@ -70,23 +70,37 @@ def _run(op, *args, **kwargs):
         raise RuntimeError(f"Expected a generator of this device, in {op}.")
     STATE.reads += name in _READS or (name == "aten::copy_" and args[0].is_cpu)
     twins = {id(t): (t, _twin(t)) for t in tensors if not t.is_cpu}
-    args, kwargs = tree_map_only(
-        torch.Tensor, lambda t: twins.get(id(t), (t, t))[1], (args, kwargs)
-    )
+    on_cpu = lambda t: twins.get(id(t), (t, t))[1]
+    args, kwargs = _map(on_cpu, args), {key: _map(on_cpu, value) for key, value in kwargs.items()}
     kwargs |= {"device": torch.device("cpu")} if kwargs.get("device") else {}
-    if any(a.name == "generator" and a.kwarg_only for a in op._schema.arguments):
+    if draws:
         kwargs["generator"] = kwargs.get("generator") or _randomness
     # A number that was wrapped as a tensor arrives bare, and fits only another overload.
-    pairs = zip(op._schema.arguments, args, strict=False)
-    bare = any(str(a.type) == "Tensor" and not isinstance(v, torch.Tensor) for a, v in pairs)
+    pairs = zip(wants_tensor, args, strict=False)
+    bare = any(wanted and not isinstance(value, torch.Tensor) for wanted, value in pairs)
     result = (op.overloadpacket if bare else op)(*args, **kwargs)
     known = {id(t): t for t in tensors} | {id(twin): t for t, twin in twins.values()}
     for tensor, twin in twins.values():
         if (tensor.shape, tensor.stride()) != (twin.shape, twin.stride()):
             _share(tensor, twin)
-    return tree_map_only(
-        torch.Tensor, lambda t: known[id(t)] if id(t) in known else _new(t), result
-    )
+    return _map(lambda t: known[id(t)] if id(t) in known else _new(t), result)
+
+
+@functools.cache
+def _schema(op):
+    arguments = op._schema.arguments
+    draws = any(a.name == "generator" and a.kwarg_only for a in arguments)
+    return op._schema.name, draws, [str(a.type) == "Tensor" for a in arguments]
+
+
+def _leaves(value):
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _map(change, value):
+    if isinstance(value, list | tuple):
+        return type(value)([_map(change, item) for item in value])
+    return change(value) if isinstance(value, torch.Tensor) else value
 
 
 def _twin(tensor):

@@ -110,6 +110,27 @@ def batches(rank):
     return flat(model.state_dict().values()), optimizer.report.loss / first
 
 
+def collective(rank):
+    """With kinks, the ranks' own audits would disagree, and so would their counts of calls."""
+    progress = []
+    for seed in range(10):
+        torch.manual_seed(seed)
+        model = DistributedDataParallel(
+            mlp(2, 10, 1, activation=nn.ReLU).float(), static_graph=seed % 2 == 1
+        )
+        x, optimizer, logged = torch.rand(80, 2).float()[rank::2], TRNCG(model.parameters()), []
+
+        def loss(model=model, x=x, logged=logged):
+            value = mse_loss(model(x), x.sum(1, keepdim=True).cos())
+            logged.append(value.detach() / 2)
+            distributed.all_reduce(logged[-1])
+            return value
+
+        report = optimizer.run(with_backward(optimizer, loss), max_iter=15)
+        progress.append((len(logged), report.loss / logged[0].item(), model.static_graph))
+    return progress
+
+
 def unequal(rank):
     model, optimizer, loss = replica(rank, "group")
     model[0].bias.data += rank
@@ -135,7 +156,7 @@ if __name__ == "__main__":
     distributed.init_process_group(
         "gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=120)
     )
-    results = {f.__name__: f(rank) for f in (nan, stops, batches, unequal, sharded)}
+    results = {f.__name__: f(rank) for f in (nan, stops, batches, collective, unequal, sharded)}
     for style in STYLES:
         results[f"newton_cg {style}"] = newton_cg(rank, style)
         results[f"auto {style}"] = auto(rank, style)

@@ -85,3 +85,10 @@ def test_batches_and_buffers(ranks):
 def test_unequal_and_sharded_models_are_refused(ranks):
     assert all("parameters differ" in message for message in ranks["unequal"])
     assert all("FSDP" in message for message in ranks["sharded"])
+
+
+def test_a_collective_inside_the_closure_with_and_without_a_static_graph(ranks):
+    first, second = ranks["collective"]
+    assert first == second
+    assert max(progress for _, progress, _ in first) < 0.1
+    assert [static for *_, static in first] == [False, True] * 5

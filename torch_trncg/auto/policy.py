@@ -209,7 +209,9 @@ def _gauss_newton_step(
     height, budget = sketch_height(context), _dense_budget(point, context) * costs.product
     if not state.dense:
         budget = min(budget, context.funds * gradient)
-    penalty = 1.0 if narrow else point.objective.wide_penalty
+    # Slow float64 slows the arithmetic, and not the calls.
+    slowness = 0.0 if narrow else point.objective.wide_penalty - 1
+    penalty = 1 + slowness * max(1 - context.state.ledger.node_share, 0)
     if (cost := penalty * model.dense_cost(height, budget / penalty)) < (
         math.inf if few else budget
     ):

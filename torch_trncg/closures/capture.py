@@ -57,6 +57,13 @@ class Recording:
     seen: tuple[Tensor, list[int]] | None = None
     # What the closure left in `.grad`, if it set or changed that by hand.
     handmade: Gradient | None = None
+    # Whether `loss` is the tensor that was returned, so that its value has been read.
+    is_returned: bool = False
+
+    @property
+    def value(self) -> float:
+        known = self.returned_value if self.is_returned else None
+        return float(self.loss.detach()) if known is None else known
 
 
 def record(closure: Closure, scene: Scene, *, entry: bool, watch: bool = True) -> Recording:
@@ -150,6 +157,7 @@ def _served_inner_optimizer(watch: Watch, returned: Any, scene: Scene) -> bool:
 def _finished(recording: Recording, scene: Scene, versions: list[int]) -> Recording:
     parameters = scene.parameters
     scene.written |= parameters.versions() != versions
+    recording.is_returned = recording.loss is recording.returned
     if not scene.written:
         recording.seen = None
     elif recording.seen is None:

@@ -15,6 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..linalg.vectors import read
+
 
 @dataclass
 class _Cell:
@@ -58,7 +60,9 @@ class Replay:
     def finish_recording(self) -> None:
         for cell in self._cells.values():
             cell.after = cell.get()
-        self._moving = [cell for cell in self._cells.values() if not _same(cell.before, cell.after)]
+        cells = self._cells.values()
+        same = read(*(_flag(_same(cell.before, cell.after)) for cell in cells))
+        self._moving = [cell for cell, stays in zip(cells, same, strict=True) if not stays]
         self.recorded = True
 
     @property
@@ -92,11 +96,19 @@ class Replay:
             self._cells[key] = _Cell(get, put, get())
 
 
-def _same(left: Any, right: Any) -> bool:
+def _same(left: Any, right: Any) -> bool | Tensor:
     if left is right:
         return True
     if isinstance(left, Tensor):
-        return isinstance(right, Tensor) and torch.equal(left, right)
+        alike = isinstance(right, Tensor) and (left.shape, left.device) == (
+            right.shape,
+            right.device,
+        )
+        return alike and (torch.equal(left, right) if left.is_cpu else (left == right).all())
     if isinstance(left, tuple) and isinstance(left[0], str):
         return all(map(np.array_equal, left, right))
     return isinstance(left, tuple) and left == right
+
+
+def _flag(truth: bool | Tensor) -> Tensor:
+    return truth if isinstance(truth, Tensor) else torch.tensor(truth, device="cpu")

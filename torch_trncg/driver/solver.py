@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, is_dataclass, replace
 from typing import TypeVar
 
-import torch
 from torch import Tensor
 
 from ..auto import verdict
@@ -15,7 +14,7 @@ from ..auto.stages.exact import hessian_name
 from ..auto.stages.state import AutoContext, AutoState, Terms, UnitState
 from ..closures.gradient import Gradient
 from ..ledger import AUDIT_WORK
-from ..linalg.vectors import norm
+from ..linalg.vectors import norms
 from ..meter import Counts
 from ..methods.base import Method, Outcome
 from ..methods.newton import Newton
@@ -94,9 +93,12 @@ class Solver:
         """Take up the run at a point. The loss, the parameters or both may have changed."""
         self.options.check_size(len(point.x))
         state, last = self.state, self.state.current
-        same_x = last is not None and torch.equal(last.x, point.x)
+        same_x = False
+        if last is not None:
+            distance, point.x_norm = norms((point.x != last.x).to(point.x), point.x)
+            same_x = not distance
         if last and same_x and point.value == last.value and not self.streaming:
-            point.derivative = last.gradient
+            point.derivative, point.grad_norm = last.gradient, last.grad_norm
         if not point.is_valid:
             culprit = "gradient" if math.isfinite(point.value) else "loss"
             raise ValueError(
@@ -120,7 +122,7 @@ class Solver:
         if point.is_bottomless:
             state.status = Status.UNBOUNDED
         if state.method.start_norm is None:
-            state.method.start_norm = norm(point.x)
+            state.method.start_norm = point.x_norm
         if state.method.units.start is None:
             state.method.units = UnitState(point.x, abs(point.value))
         ledger = state.method.ledger

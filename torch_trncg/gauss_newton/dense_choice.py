@@ -25,12 +25,12 @@ def cheapest_system(
     height: int,
     coordinates: Coordinates,
     gradient: Tensor,
-    decay: Tensor,
+    decay: Tensor | None,
     workspace: Workspace,
 ) -> DenseSystem:
     if source.mapped is None:
         coordinates = coordinates.without_layers()
-    if coordinates.units is not None and costs.dense < costs.normal and decay.any():
+    if coordinates.units is not None and costs.dense < costs.normal and decay is not None:
         # The kernel form needs a decay that is the same for every coordinate.
         coordinates = replace(coordinates, units=None)
     jacobian = source.in_dtype(coordinates.dtype).times(coordinates)
@@ -55,7 +55,7 @@ def cheapest_system(
     residuals, rest = source.linear.residuals()[jacobian.order].to(coordinates.dtype), None
     if source.pulled_residuals is None:
         rest = coordinates.reduce(gradient) - jacobian.pull(residuals)
-    shared = float(decay.max())
+    shared = 0.0 if decay is None else float(decay.max())
     return KernelSystem(jacobian, coordinates, residuals, rest, shared, change, workspace)
 
 

@@ -24,13 +24,15 @@ class NormalEquations(DenseSystem):
         self,
         coordinates: Coordinates,
         gradient: Tensor,
-        decay: Tensor,
+        decay: Tensor | None,
         pulled_change: Callable[[Trial], Tensor | None],
     ) -> None:
         self.coordinates, self._pulled_change = coordinates, pulled_change
         self._gradient = coordinates.reduce(gradient)
         self._decay = (
-            coordinates.reduce_diagonal(decay) if decay.any() else torch.zeros_like(self._gradient)
+            torch.zeros_like(self._gradient)
+            if decay is None
+            else coordinates.reduce_diagonal(decay)
         )
 
     def step(self) -> Tensor:
@@ -54,7 +56,7 @@ class NormalSystem(NormalEquations):
         matrix: Tensor,
         coordinates: Coordinates,
         gradient: Tensor,
-        decay: Tensor,
+        decay: Tensor | None,
         pulled_change: Callable[[Trial], Tensor | None],
         workspace: Workspace,
     ) -> None:

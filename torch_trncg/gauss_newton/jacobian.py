@@ -67,7 +67,7 @@ class FactoredJacobian:
         offsets = [0, *accumulate(linear.sizes)]
         order = torch.cat([offsets[group.head] + group.index for group in passes])
         index = layout.loose_index(order.device)
-        return cls(layout, blocks, _loose_columns(linear, index)[order], index, order)
+        return cls(layout, blocks, _loose_columns(linear, layout, index)[order], index, order)
 
     def to(self, dtype: torch.dtype) -> "FactoredJacobian":
         blocks = [
@@ -138,7 +138,7 @@ def _rotated(rows: Tensor, factor: Factor) -> Tensor:
     return factor.into(rows.flatten(0, 1)).unflatten(0, rows.shape[:2])
 
 
-def _loose_columns(linear: Linearization, index: Tensor) -> Tensor:
+def _loose_columns(linear: Linearization, layout: Layout, index: Tensor) -> Tensor:
     """One product for each column, or for each row if those are fewer."""
     columns = linear.zeros().new_empty((linear.size, len(index)))
     if linear.size <= len(index):
@@ -147,7 +147,7 @@ def _loose_columns(linear: Linearization, index: Tensor) -> Tensor:
             unit[row] = 1
             columns[row] = linear.pull(unit)[index]
     else:
-        for column, position in enumerate(index.tolist()):
+        for column, position in enumerate(p for span in layout.loose for p in range(*span)):
             unit = linear.flat.zeros()
             unit[position] = 1
             columns[:, column] = linear.push(unit)

@@ -11,7 +11,7 @@ from ..graph.layout import Layout
 from ..graph.linearization import Linearization
 from ..graph.row_map import Pass, TooMany, all_uses, map_rows
 from ..graph.taps import Tap
-from ..linalg.vectors import agree, probe_like
+from ..linalg.vectors import agree, norms, probe_like
 from .jacobian import FactoredJacobian
 
 # With more passes a term than this, products are cheaper through autograd than through the taps.
@@ -114,10 +114,11 @@ class JacobianSource:
     def _checked(self, passes: list[Pass]) -> FactoredJacobian | None:
         jacobian = FactoredJacobian.build(self.linear, self.taps, self.layout, passes)
         tolerance, known = 10 * self.linear.flat.eps**0.5, self.pulled_residuals
-        if known is not None and known.any():
+        if known is not None:
             # This spares a backward pass. Cancellation near a solution can fail it, though.
             found = jacobian.pull(self.linear.residuals()[jacobian.order])
-            if agree(found, known, tolerance):
+            error, size = norms(found - known, known)
+            if error <= tolerance * size > 0:
                 return jacobian
         probe = probe_like(self.linear.zeros())
         found, expected = jacobian.pull(probe[jacobian.order]), self.linear.pull(probe)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..graph.head_search import CROSS_ENTROPIES
 from ..kronecker.coordinates import Coordinates
 from ..kronecker.moments import layer_moments
+from ..linalg.vectors import read
 from ..linalg.workspace import Workspace
 from .costs import count_costs
 from .dense_choice import cheapest_system, least_cost, residual_change
@@ -73,7 +74,13 @@ class GaussNewton:
 
     def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem:
         return cheapest_system(
-            self._source, self.costs(), height, coordinates, gradient, self.decay(), self._workspace
+            self._source,
+            self.costs(),
+            height,
+            coordinates,
+            gradient,
+            self._diagonal,
+            self._workspace,
         )
 
     def decay(self) -> Tensor:
@@ -103,5 +110,5 @@ class GaussNewton:
         """Whether D is a multiple of I, as the kernel form needs."""
         if self._diagonal is None:
             return True
-        least, most = map(float, self._diagonal.aminmax())
+        least, most = read(*self._diagonal.aminmax())
         return most - least <= 1e-6 * most

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import TypeVar
 
 import torch
@@ -16,7 +17,7 @@ from ..graph.linearization import Linearization
 from ..graph.nodes import RESHAPES, Edge, Graph, backward, is_out_of_memory, kind
 from ..graph.row_map import all_uses
 from ..graph.taps import Tap, find_taps
-from ..linalg.vectors import dot, norm, probe_like
+from ..linalg.vectors import dot, norm, probe_like, read
 from ..linalg.workspace import Workspace
 from .jacobian_source import JacobianSource, RowMemory
 from .matrix import GaussNewton
@@ -127,7 +128,7 @@ def _read_heads(graph: Graph, search: Search, verdict: _Verdict, *, verify: bool
             verdict.false_heads |= {place}
         elif head is not None:
             heads.append(head)
-    return heads
+    return list(compress(heads, read(*(head.convex for head in heads))))
 
 
 def _is_decay(graph: Graph, head: Head) -> bool:

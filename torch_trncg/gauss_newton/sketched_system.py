@@ -12,7 +12,7 @@ from ..kronecker.coordinates import Coordinates
 from ..linalg.dense import Cholesky, add_gram, cholesky
 from ..linalg.krylov_path import KrylovPath
 from ..linalg.preconditioned_cg import preconditioned_cg
-from ..linalg.vectors import probe_like
+from ..linalg.vectors import probe_like, read
 from ..linalg.workspace import Workspace
 from .dense_systems import NormalEquations
 from .jacobian import FactoredJacobian
@@ -30,7 +30,7 @@ class SketchedSystem(NormalEquations):
         height: int,
         coordinates: Coordinates,
         gradient: Tensor,
-        decay: Tensor,
+        decay: Tensor | None,
         pulled_change: Callable[[Trial], Tensor | None],
         workspace: Workspace,
     ) -> None:
@@ -40,11 +40,12 @@ class SketchedSystem(NormalEquations):
         self._room = workspace.array("factor", (height, height), self._sketch)
         add_gram(self._matrix, self._sketch)
         self._factor: Cholesky | None = None
-        self.scale = float(self._matrix.trace() + self._decay.sum()) / len(gradient)
+        trace, self._mean_decay = read(self._matrix.trace(), self._decay.mean())
+        self.scale = trace / len(gradient) + self._mean_decay
 
     def factor(self, damping: float) -> bool:
         self._shift = self._decay + damping
-        self._mean_shift = float(self._shift.mean())
+        self._mean_shift = self._mean_decay + damping
         self._factor = cholesky(self._matrix, self._mean_shift, self._room)
         return self._factor is not None
 
@@ -53,7 +54,7 @@ class SketchedSystem(NormalEquations):
         assert self._factor is not None
         # With the seed of the sketch, a probe would line up with its signs.
         probes = probe_like(self._matrix[:_PROBES], seed=1).sign_()
-        inverse_trace = sum(float(self._factor.solve_lower(p).square().sum()) for p in probes)
+        inverse_trace = float(sum(self._factor.solve_lower(p).square().sum() for p in probes))
         return len(self._matrix) - self._mean_shift * inverse_trace / len(probes)
 
     def _solve(self, vector: Tensor) -> Tensor:

@@ -37,6 +37,8 @@ class Head(ABC):
     node: Node
     edge: Edge
     gradient: Tensor
+    # Whether Λ is positive semidefinite here. The reader asks this of all heads at once.
+    convex: Tensor
 
     @property
     def shape(self) -> torch.Size:
@@ -97,7 +99,7 @@ class SoftmaxHead(Head):
 
 
 def read_head(site: Site, node: Node, delivered: Tensor, *, verify: bool) -> Head | None:
-    """The head at a site, given the gradient delivered to it. None if it is not convex here."""
+    """The head at a site, given the gradient delivered to it. None if it cannot be read."""
     edge = follow(node, site.inner)
     assert edge is not None
     below = operand(node, 0)
@@ -114,8 +116,7 @@ def read_head(site: Site, node: Node, delivered: Tensor, *, verify: bool) -> Hea
         if derivatives is None:
             return None
         gradient, curvature = derivatives
-    root = _root_of(curvature)
-    return None if root is None else DiagonalHead(site, node, edge, gradient, root)
+    return DiagonalHead(site, node, edge, gradient, *_root_of(curvature))
 
 
 def input_of(site: Site, node: Node) -> Tensor | None:
@@ -158,7 +159,7 @@ def _read_distance(
     elif site.kind == "HuberLoss":
         curvature = weight * (saved(node, "delta") / size).clamp(max=1)
     else:
-        curvature = weight / size.clamp(min=max(saved(node, "beta"), _floor(size)))
+        curvature = weight / size.clamp(min=_floor(size).clamp(min=saved(node, "beta")))
     gradient = (curvature * z.detach()).to(z.dtype)
     simple = operand(node, 1) is None and dtype_of(edge) == z.dtype
     return edge if simple else get_gradient_edge(z), gradient, curvature
@@ -167,9 +168,8 @@ def _read_distance(
 def _read_magnitude(node: Node, delivered: Tensor) -> tuple[Tensor, Tensor]:
     """|z| and ‖z‖ get the curvature of the quadratic that touches them from above."""
     gradient, size = _first(node, delivered), saved(node, "self").detach().abs()
-    if bool((delivered < 0).any()):
-        return gradient, -torch.ones_like(size)
-    return gradient, gradient.abs() / size.clamp(min=_floor(size))
+    curvature = gradient.abs() / size.clamp(min=_floor(size))
+    return gradient, torch.where((delivered < 0).any(), -1, curvature)
 
 
 def _read_softmax(site: Site, node: Node, edge: Edge, delivered: Tensor) -> Head | None:
@@ -189,11 +189,9 @@ def _read_softmax(site: Site, node: Node, edge: Edge, delivered: Tensor) -> Head
         assert softmax is not None
         dim, probabilities = saved_dim(softmax), saved(softmax, "result").detach()
         weight, gradient = -delivered.sum(dim, keepdim=True), _first(softmax, gradient)
-    root_weight = _root_of(weight)
-    if root_weight is None:
-        return None
+    convex, root_weight = _root_of(weight)
     root = root_weight * probabilities.sqrt()
-    return SoftmaxHead(site, node, edge, gradient, probabilities, root, dim)
+    return SoftmaxHead(site, node, edge, gradient, convex, probabilities, root, dim)
 
 
 def _differentiate(
@@ -215,14 +213,11 @@ def _differentiate(
     return gradient.detach(), curvature
 
 
-def _root_of(curvature: Tensor) -> Tensor | None:
-    """√Λ, or None if Λ is negative by more than rounding, or not finite."""
-    if not curvature.numel():
-        return curvature
-    least, most = map(float, curvature.aminmax())
-    if not (least >= -100 * torch.finfo(curvature.dtype).eps * most and most < torch.inf):
-        return None
-    return (curvature if least >= 0 else curvature.clamp(min=0)).sqrt()
+def _root_of(curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether Λ is finite, and negative by no more than rounding; and √Λ."""
+    least, most = (curvature if curvature.numel() else curvature.new_zeros(())).aminmax()
+    convex = (least >= -100 * torch.finfo(curvature.dtype).eps * most) & (most < torch.inf)
+    return convex, curvature.clamp(min=0).sqrt()
 
 
 def _first(node: Node, delivered: Tensor) -> Tensor:
@@ -236,8 +231,8 @@ def _is_two(exponent: Tensor | float) -> bool:
     return not isinstance(exponent, Tensor) and exponent == 2
 
 
-def _floor(size: Tensor) -> float:
-    return max(_SMALLEST_RESIDUAL * float(size.mean()), torch.finfo(size.dtype).tiny ** 0.5)
+def _floor(size: Tensor) -> Tensor:
+    return (_SMALLEST_RESIDUAL * size.mean()).clamp(min=torch.finfo(size.dtype).tiny ** 0.5)
 
 
 def _as_real(tensor: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..graph.layout import Layer, Layout
+from ..linalg.vectors import read
 from .factors import Factor, factor_sizes
 
 # Added to each eigenvalue, as a share of the mean, so that no direction goes undamped.
@@ -48,12 +49,12 @@ class Coordinates:
             .view(-1)
             for number, (layer, trace) in enumerate(zip(layout.layers, traces, strict=True))
         ]
-        spectra.append(diagonal[layout.outside_index(diagonal.device)])
-        scale = float(sum(traces, diagonal.sum())) / layout.size
-        pairs = list(zip(layout.layers, traces, strict=True))
-        decayed = diagonal.any() and any(layer.take(diagonal).any() for layer, _ in pairs)
-        scales = () if decayed else tuple(float(trace) / layer.size for layer, trace in pairs)
-        return cls(layout, tuple(factors), torch.cat(spectra), scale, scales)
+        spectra.append(diagonal[outside := layout.outside_index(diagonal.device)])
+        inside = diagonal.index_fill(0, outside, 0).sum()
+        total, decayed, *sums = read(sum(traces, diagonal.sum()), inside, *traces)
+        pairs = zip(layout.layers, sums, strict=True)
+        scales = () if decayed else tuple(trace / layer.size for layer, trace in pairs)
+        return cls(layout, tuple(factors), torch.cat(spectra), total / layout.size, scales)
 
     @classmethod
     def plain(cls, layout: Layout, like: Tensor, scale: float = 1.0) -> "Coordinates":
@@ -89,8 +90,7 @@ class Coordinates:
             if layer.is_vector:
                 values = (blocks[number][:, 0] / blocks[number].sum()).nan_to_num_(1.0)
                 factors[2 * number] = replace(factors[2 * number], values=values)
-        scales = torch.stack([b.mean() for b in blocks]).tolist() if self.layer_scales else ()
-        scale = float(diagonal.mean())
+        scale, *scales = read(diagonal.mean(), *(b.mean() for b in blocks if self.layer_scales))
         return Coordinates(self.source, tuple(factors), diagonal, scale, tuple(scales), None, units)
 
     def unrotated(self, layout: Layout) -> "Coordinates":

@@ -27,8 +27,8 @@ class Factor:
     def of(cls, moment: Tensor, size: int) -> "Factor":
         width = moment.shape[1]
         identity = torch.eye(width, dtype=moment.dtype, device=moment.device)
-        if not (moment := unit_trace(moment)).any():
-            return cls(identity.expand_as(moment), torch.full_like(moment[:, 0], 1 / size).view(-1))
+        moment = unit_trace(moment)
+        moment = torch.where(moment.any(), moment, identity / size)
         if width == 1:
             return cls(torch.ones_like(moment), moment.view(-1))
         # Dead units give exact zeros and denormals, on which LAPACK is slow or fails to converge.
@@ -72,8 +72,8 @@ def refreshed(
 
 def unit_trace(moment: Tensor) -> Tensor:
     """Zero for a moment that is zero or not finite."""
-    trace = float(moment.diagonal(dim1=1, dim2=2).sum())
-    return moment / trace if 0 < trace < torch.inf else torch.zeros_like(moment)
+    trace = moment.diagonal(dim1=1, dim2=2).sum()
+    return torch.where((trace > 0) & (trace < torch.inf), moment / trace, 0)
 
 
 def factor_sizes(layout: Layout) -> list[int]:

@@ -24,4 +24,5 @@ class Anderson:
         gram = changes @ changes.T
         gram.diagonal().mul_(1 + _RIDGE)
         weights, failed = torch.linalg.solve_ex(gram, changes @ update)
-        return image if failed else image - weights @ torch.stack(list(self._images)).diff(dim=0)
+        mixed = image - weights @ torch.stack(list(self._images)).diff(dim=0)
+        return torch.where(failed != 0, image, mixed)

@@ -90,4 +90,4 @@ def cholesky(matrix: Tensor, shift: float | Tensor, out: Tensor | None = None) -
     else:
         failed = torch.empty((), dtype=torch.int32, device=work.device)
         torch.linalg.cholesky_ex(work.T, out=(work.T, failed))
-    return None if failed or not work.diagonal().isfinite().all() else Cholesky(work)
+    return Cholesky(work) if work.diagonal().isfinite().all() & (failed == 0) else None

@@ -1,12 +1,13 @@
 """The piecewise-linear path of CG's iterates, on which a step can be cut back for free."""
 
+import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
 import torch
 from torch import Tensor
 
-from .vectors import distance_to_boundary, dot, norm
+from .vectors import distance_to_boundary, dot, inner, read
 
 
 class Exit(Enum):
@@ -59,6 +60,9 @@ class KrylovPath:
 
     memory_limit: int
     legs: list[Leg] = field(default_factory=list)
+    # The last leg when the path was last measured, and what was found.
+    _measured: Leg | None = None
+    _squares: list[float] = field(default_factory=list)
 
     def record(self, leg: Leg) -> None:
         if (len(self.legs) + 1) * leg.direction.nbytes <= self.memory_limit:
@@ -69,11 +73,20 @@ class KrylovPath:
         if not self.legs:
             return None
         y, model = torch.zeros_like(self.legs[0].direction), 0.0
-        for leg in self.legs:
+        for leg, reach in zip(self.legs, self._reaches(), strict=True):
             if leg.length == torch.inf:
                 return leg.to_boundary(y, model, radius, Exit.BND_NEG)
-            y_next = y.add(leg.direction, alpha=leg.length)
-            if norm(y_next) >= radius:
+            if reach >= radius:
                 return leg.to_boundary(y, model, radius, Exit.BND_NORM)
-            y, model = y_next, model + leg.change(leg.length)
+            y, model = y.add(leg.direction, alpha=leg.length), model + leg.change(leg.length)
         return None
+
+    def _reaches(self) -> list[float]:
+        """How far from the origin each leg ends."""
+        if self._measured is not self.legs[-1]:
+            y, squares = torch.zeros_like(self.legs[0].direction), []
+            for leg in self.legs:
+                y.add_(leg.direction, alpha=leg.length)
+                squares.append(inner(y, y))
+            self._measured, self._squares = self.legs[-1], read(*squares)
+        return list(map(math.sqrt, self._squares))

@@ -9,7 +9,7 @@ from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 from .eigen_oracle import Answer, Finding, Query
-from .vectors import Product, dot, norm
+from .vectors import Product, dot, norm, read, root_of
 
 # The first Ritz value below -ε/2 may be barely so. A few more iterations find a steeper direction.
 _SHARPENING_ITERATIONS = 10
@@ -97,16 +97,17 @@ class _Lanczos:
         q, previous, beta = self._start, torch.zeros_like(self._start), 0.0
         for j in range(count):
             image = self._product(q)
-            alpha = dot(q, image)
-            w = image.sub(q, alpha=alpha).sub_(previous, alpha=beta)
+            along = torch.dot(q, image)
+            w = image.addcmul(q, along, value=-1).sub_(previous, alpha=beta)
             if self.keeps_basis:
                 self._basis[j] = q
                 for _ in range(2):
                     w -= (self._basis[: j + 1] @ w) @ self._basis[: j + 1]
-            beta = norm(w)
+            alpha, beta, size = read(along, torch.dot(w, w), torch.dot(image, image))
+            beta, size = root_of(beta, w), root_of(size, image)
             self.matrix.diagonal.append(alpha)
             self.matrix.off_diagonal.append(beta)
-            self.exhausted = beta <= 2 * self._query.precision * norm(image) or (
+            self.exhausted = beta <= 2 * self._query.precision * size or (
                 self.keeps_basis and j + 1 == len(q)
             )
             yield q

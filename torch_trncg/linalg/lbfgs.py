@@ -10,15 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .vectors import Product, dot, norm, widen
+from .vectors import Product, inner, widen
 
 # Pairs lie in blocks, so that adding one copies few others: this many rows, or entries.
 _BLOCK_ROWS, _BLOCK_ENTRIES = 8, 2**16
-
-
-def is_curved(step: Tensor, change: Tensor) -> bool:
-    """Whether a step and its change in gradient keep the inverse positive definite."""
-    return dot(step, change) > 1e-12 * norm(step) * norm(change)
 
 
 @dataclass(frozen=True)
@@ -40,10 +35,10 @@ class History:
         return 0 if self.triangle is None else len(self.triangle)
 
     @property
-    def size(self) -> float:
+    def size(self) -> Tensor:
         """The multiple of I that fits the last pair, from which the inverse usually starts."""
         step, change = self.steps[-1][-1], self.changes[-1][-1]
-        return dot(step, change) / dot(change, change)
+        return inner(step, change) / inner(change, change)
 
     def matrix(self) -> Tensor:
         """The whole inverse from that start, in float64."""
@@ -58,7 +53,7 @@ class History:
 
     def extended(self, step: Tensor, change: Tensor, most: int) -> "History":
         """A pair counts the same at any length, and at unit length no product overflows."""
-        length = norm(step)
+        length = inner(step, step).sqrt()
         step, change = step / length, change / length
         steps, changes = _appended(self.steps, step, most), _appended(self.changes, change, most)
         column = widen(_times(steps, change))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .krylov_path import Exit, KrylovPath, Leg, Solution
-from .vectors import Product, dot
+from .vectors import Product, inner, read
 
 
 def preconditioned_cg(
@@ -31,33 +31,33 @@ def preconditioned_cg(
 
     def conjugate(z: Tensor) -> Tensor:
         for hint, image in deflated:
-            z = z.add(hint, alpha=-dot(image, z))
+            z = z.addcmul(hint, inner(image, z), value=-1)
         return z
 
-    def advance(p: Tensor, slope: float) -> Tensor | None:
+    def advance(p: Tensor, descent: Tensor) -> Tensor | None:
+        """The one read of an iteration is here, after its product."""
         nonlocal y, r, model
         Ap = product(p)
-        if not 0 < (pAp := dot(p, Ap)) < torch.inf:
+        fall, pAp = read(descent, inner(p, Ap))
+        if not (0 < pAp < torch.inf and fall >= 0):
             return None
-        path.record(leg := Leg(p, slope, pAp, -slope / pAp))
+        path.record(leg := Leg(p, -fall, pAp, fall / pAp))
         y, r = y.add(p, alpha=leg.length), r.add(Ap, alpha=leg.length)
         model += leg.change(leg.length)
         return Ap.div_(pAp)
 
     for hint in hints:
         p = conjugate(hint)
-        slope = dot(r, p)
-        p = -p if slope > 0 else p
-        if (image := advance(p, -abs(slope))) is not None:
+        slope = inner(r, p)
+        p = torch.where(slope > 0, -p, p)
+        if (image := advance(p, slope.abs())) is not None:
             deflated.append((p, image))
 
-    p, rz = torch.zeros_like(g), 1.0
+    p, rz = g, g.new_ones(())
     for j in range(1, limit + 1):
         z = conjugate(precondition(r))
-        rz, rz_previous, before = dot(r, z), rz, model
-        if not rz > 0:
-            return Solution(y, model, Exit.INT_RES), j - 1
+        rz, rz_previous, before = inner(r, z), rz, model
         p = p * (rz / rz_previous) - z if j > 1 else -z
-        if advance(p, -rz) is None or j * (model - before) > progress_tol * model:
+        if advance(p, rz) is None or j * (model - before) >= progress_tol * model:
             return Solution(y, model, Exit.INT_RES), j
     return Solution(y, model, Exit.INT_MAX), limit

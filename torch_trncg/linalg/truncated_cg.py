@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .krylov_path import Exit, KrylovPath, Leg, Solution
-from .vectors import Product, dot, norm
+from .vectors import Product, dot, read, root_of
 
 
 @dataclass(frozen=True)
@@ -56,21 +56,26 @@ def truncated_cg(
     for j in range(int(min(relaxed_dimension(len(g)), settings.budget))):
         if settings.capped and j >= iteration_cap(M, epsilon, zeta):
             break
-        Hp, pp = product(p), dot(p, p)
-        M = max(M, norm(Hp) / math.sqrt(pp))
-        Hp = Hp.add(p, alpha=settings.shift)
-        pHp = dot(p, Hp)
+        image = product(p)
+        Hp = image.add(p, alpha=settings.shift)
+        # The next iterate is formed before the tests, so that one read serves them all.
+        curvature = torch.dot(p, Hp)
+        length = curvature.new_full((), rr) / curvature
+        y_next, r_next = y.addcmul(p, length), r.addcmul(Hp, length)
+        pHp, pp, image_size, yy, rr_next = read(
+            curvature, *(torch.dot(v, v) for v in (p, image, y_next, r_next))
+        )
+        M = max(M, root_of(image_size, image) / math.sqrt(pp))
         if pHp <= least_curvature * pp:
             path.record(leg := Leg(p, dot(r, p), pHp, math.inf))
             return leg.to_boundary(y, model, delta, Exit.BND_NEG)
         alpha = rr / pHp
         path.record(leg := Leg(p, -rr, pHp, alpha))
-        y_next = y.add(p, alpha=alpha)
-        y_norm = norm(y_next)
+        y_norm = math.sqrt(yy)
         if not y_norm < delta:
             return leg.to_boundary(y, model, delta, Exit.BND_NORM)
-        y, r, model = y_next, r.add(Hp, alpha=alpha), model + leg.change(alpha)
-        rr, rr_previous = dot(r, r), rr
+        y, r, model = y_next, r_next, model + leg.change(alpha)
+        rr, rr_previous = rr_next, rr
         target = zeta / 2 * min(g_norm, epsilon * y_norm)
         if math.sqrt(rr) <= max(target, settings.residual_floor * g_norm):
             return Solution(y, model, Exit.INT_RES)

@@ -29,20 +29,51 @@ def norm(vector: Tensor) -> float:
     return math.sqrt(squared)
 
 
+def read(*scalars: Tensor) -> list[float]:
+    """In one transfer, since each makes the host wait until the device has done all of its work."""
+    if all(scalar.is_cpu for scalar in scalars):
+        return [float(scalar) for scalar in scalars]
+    device = next(scalar.device for scalar in scalars if not scalar.is_cpu)
+    return list(map(float, torch.stack([scalar.to(device) for scalar in scalars]).tolist()))
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """`dot`, left on the device."""
+    return torch.dot(widen(left), widen(right))
+
+
+def dots(*pairs: tuple[Tensor, Tensor]) -> list[float]:
+    if pairs[0][0].is_cpu:
+        return [dot(*pair) for pair in pairs]
+    return read(*(inner(*pair) for pair in pairs))
+
+
+def norms(*vectors: Tensor) -> list[float]:
+    squares = dots(*((flat, flat) for flat in (vector.reshape(-1) for vector in vectors)))
+    return [root_of(square, vector) for square, vector in zip(squares, vectors, strict=True)]
+
+
+def root_of(square: float, vector: Tensor) -> float:
+    """The vector's norm, from a square that may have overflowed."""
+    return norm(vector) if square == math.inf else math.sqrt(square)
+
+
 def is_finite(tensor: Tensor) -> bool:
     return math.isfinite(float(tensor.sum())) or bool(tensor.isfinite().all())
 
 
 def agree(found: Tensor, expected: Tensor, tolerance: float) -> bool:
     """Whether two arrays match to a relative tolerance in norm. NaN matches nothing."""
-    return norm(found - expected) <= tolerance * norm(expected)
+    error, size = norms(found - expected, expected)
+    return error <= tolerance * size
 
 
 def distance_to_boundary(start: Tensor, direction: Tensor, radius: float) -> float:
     """The σ ≥ 0 with ‖start + σ·direction‖ = radius, for a start inside the ball."""
-    length = norm(direction)
-    along = dot(start, direction) / length / radius
-    room = max(1.0 - (norm(start) / radius) ** 2, 0.0)
+    squared, along, inside = dots((direction, direction), (start, direction), (start, start))
+    length = root_of(squared, direction)
+    along = along / length / radius
+    room = max(1.0 - (root_of(inside, start) / radius) ** 2, 0.0)
     root = math.sqrt(along * along + room)
     # Of the two forms of the quadratic's root, take the one that does not cancel.
     return (room / (along + root) if along > 0 else root - along) * radius / length
@@ -54,7 +85,7 @@ def random_like(like: Tensor, generator: torch.Generator) -> Tensor:
 
 def random_unit(like: Tensor, generator: torch.Generator) -> Tensor:
     vector = random_like(like, generator)
-    return vector / norm(vector)
+    return vector / torch.linalg.vector_norm(vector)
 
 
 def probe_like(like: Tensor, seed: int = 0) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -26,7 +27,7 @@ class Step:
     decrease: float
     multiplier: float = 0.0
 
-    @property
+    @cached_property
     def length(self) -> float:
         return norm(self.vector)
 
@@ -60,7 +61,7 @@ class Region:
     def make_visible(self, point: Point, visible: float) -> None:
         """Widen a radius within which no step could change the loss."""
         if 0 < self.radius * point.grad_norm < 100 * visible:
-            widest = max(self.initial, norm(point.x), self.radius)
+            widest = max(self.initial, point.x_norm, self.radius)
             self.state.radius = min(100 * visible / point.grad_norm, widest)
 
     def search(

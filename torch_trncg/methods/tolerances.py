@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..linalg.vectors import dot, estimate_norm, norm, random_unit, widen
+from ..linalg.vectors import dot, estimate_norm, random_unit, widen
 from ..objectives.base import Point
 from .base import Context
 
@@ -49,7 +49,7 @@ class Tolerances:
 def reach(point: Point, context: Context) -> float:
     """The size of x, for judging its rounding."""
     least = context.state.start_norm if context.least_reach is None else context.least_reach
-    return max(least or 0.0, norm(point.x))
+    return max(least or 0.0, point.x_norm)
 
 
 def rounding(point: Point) -> float:

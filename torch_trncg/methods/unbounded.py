@@ -12,6 +12,8 @@ def falls_without_bound(start: Point, end: Point, max_radius: float) -> bool:
     """Whether the step reached -∞, or was as long as allowed and the loss goes on falling."""
     if end.is_bottomless:
         return True
+    if start.x_norm + end.x_norm < min(max_radius, _FAR) / 4:
+        return False
     step = widen(end.x) - widen(start.x)
     length = norm(step)
     if length < min(max_radius, _FAR) / 4:

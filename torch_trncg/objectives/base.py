@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..closures.gradient import Gradient
 from ..ledger import PRODUCT_WORK, VALUE_WORK, Price
-from ..linalg.vectors import Product, norm, widen
+from ..linalg.vectors import Product, dots, norm, root_of, widen
 from ..meter import LimitReached, Meter
 from ..report import Status
 from ..units.sizes import FEW, magnitudes, singles
@@ -148,7 +148,20 @@ class Point(ABC):
 
     @cached_property
     def grad_norm(self) -> float:
-        return norm(self.gradient)
+        return self.slope_along(None)[1]
+
+    def slope_along(self, path: Tensor | None) -> tuple[float, float]:
+        """With the gradient's norm. One read of the device gives both, and the size of x too."""
+        g, x = self.gradient, self.x
+        squares, size, *slope = dots(
+            (g, g), (x, x), *([] if path is None else [(g.to(path), path)])
+        )
+        self.grad_norm, self.x_norm = root_of(squares, g), root_of(size, x)
+        return sum(slope), self.grad_norm
+
+    @cached_property
+    def x_norm(self) -> float:
+        return norm(self.x)
 
     def product(self, vector: Tensor) -> Tensor:
         """H·vector, in the vector's dtype, which may be wider than the point's."""
@@ -163,8 +176,8 @@ class Point(ABC):
     def uncounted_product(self, vector: Tensor) -> Tensor:
         if vector.dtype == self.x.dtype:
             return self._product(vector)
-        # At unit length it cannot overflow the narrower dtype.
-        length = norm(vector) or 1.0
+        # With no entry above 1 it cannot overflow the narrower dtype.
+        length = vector.abs().max().clamp(min=torch.finfo(vector.dtype).tiny)
         return self._product((vector / length).to(self.x.dtype)).to(vector.dtype) * length
 
     def hessian(self) -> Tensor:

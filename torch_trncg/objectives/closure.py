@@ -213,7 +213,7 @@ class ClosurePoint(AutogradPoint):
     def _adopt(self, recording: Recording) -> None:
         objective = self.objective
         value = recording.returned_value if objective.audit.returned_value else None
-        self.value = float(recording.loss.detach()) if value is None else value
+        self.value = recording.value if value is None else value
         self.recording, self.loss = recording, recording.loss
         self.fused, self.call = not objective.scene.unfused, objective.calls
         self._derivatives = Derivatives(self.loss, objective.parameters)

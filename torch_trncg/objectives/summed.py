@@ -24,4 +24,12 @@ class SummedCurvature(Curvature):
             pulled = self.pulled_change(trial, coordinates.dtype)
             return None if pulled is None else coordinates.reduce(pulled)
 
-        return NormalSystem(matrix, coordinates, gradient, self.decay(), pulled_change, Workspace())
+        decay = self.decay()
+        return NormalSystem(
+            matrix,
+            coordinates,
+            gradient,
+            decay if decay.any() else None,
+            pulled_change,
+            Workspace(),
+        )

@@ -13,7 +13,7 @@ from ...graph.layout import Layout
 from ...kronecker.coordinates import Coordinates
 from ...kronecker.factors import block_widths, refreshed
 from ...kronecker.moments import split_moments
-from ...linalg.vectors import dot, norm
+from ...linalg.vectors import dots, read, root_of
 from ...methods.region import ratio
 from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
@@ -41,10 +41,13 @@ def averaged_step(point: Point, context: AutoContext, model: Curvature) -> Point
         return None
     scale = _typical_scale(model.layout, state.moments) or inverse.scale
     direction = -inverse.solve(g, _DAMPING * scale)
-    if not (slope := dot(g, direction)) < 0:
+    slope, squared = dots((g, direction), (direction, direction))
+    if not slope < 0:
         return None
     fraction = (1 + steps / _SETTLING_STEPS) ** -0.5
-    length = min(fraction * state.best_length, longest_step(point, context) / norm(direction))
+    length = min(
+        fraction * state.best_length, longest_step(point, context) / root_of(squared, direction)
+    )
     visible = visible_decrease(point, context, inverse.scale * len(g))
     for attempt in range(MOST_TRIALS):
         if not (predicted := -slope * length / 2) > visible:
@@ -85,8 +88,8 @@ def _preconditioner(point: Point, context: AutoContext, model: Curvature) -> Coo
 
 def _typical_scale(layout: Layout, moments: Sequence[Tensor]) -> float:
     """G's mean diagonal in the median parameter's layer, which no small, stiff layer sways."""
-    layers = zip(layout.layers, split_moments(moments)[1], strict=True)
-    scales = sorted((float(trace) / layer.size, layer.size) for layer, trace in layers)
+    layers = zip(layout.layers, read(*split_moments(moments)[1]), strict=True)
+    scales = sorted((trace / layer.size, layer.size) for layer, trace in layers)
     remaining = sum(size for _, size in scales) / 2
     for scale, size in scales:
         remaining -= size

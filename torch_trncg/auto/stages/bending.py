@@ -6,12 +6,14 @@ correction's length over the step's, the *sharpness*, foretells whether the iter
 
 import math
 from dataclasses import dataclass, replace
+from operator import truediv
 
+import torch
 from torch import Tensor
 
 from ...gauss_newton.model import DenseSystem
 from ...linalg.anderson import Anderson
-from ...linalg.vectors import norm, widen
+from ...linalg.vectors import inner, norms, widen
 from ...methods.region import ratio
 from ...objectives.base import Point
 
@@ -65,7 +67,7 @@ def land(point: Point, system: DenseSystem, aim: Aim, longest: float) -> Landing
         or (bend := system.correction(trial, aim.step, aim.share)) is None
     ):
         return Landing(trial, rho)
-    sharpness = norm(bend) / norm(aim.step)
+    sharpness = truediv(*norms(bend, aim.step))
     best = Landing(trial, rho, sharpness if sharpness < math.inf else math.inf)
     if rho >= GOOD or not sharpness < _HOPELESS:
         return best
@@ -86,9 +88,8 @@ def _corrected(
         if point.objective.calls_left < 1:
             break
         bent = mixer.next(widen(bent), widen(bend)).to(bend.dtype)
-        if not norm(step := system.coordinates.expand(bent)) <= longest:
-            break
-        trial = point.moved_by(step)
+        step = system.coordinates.expand(bent)
+        trial = point.moved_by(torch.where(inner(step, step).sqrt() <= longest, step, 0))
         rho, before = ratio(point, trial, aim.predicted), best.rho
         best = replace(best, corrections=count)
         if trial.value < best.trial.value:

@@ -4,7 +4,7 @@ import torch
 
 from ...gauss_newton.model import Curvature, DenseSystem
 from ...kronecker.coordinates import Coordinates
-from ...linalg.vectors import dot, norm
+from ...linalg.vectors import dots, root_of
 from ...objectives.base import Point
 from .bending import AIMED_SHARPNESS, GOOD, MOST_CORRECTIONS, POOR, Aim, Landing, land
 from .state import AutoContext
@@ -60,11 +60,12 @@ def dense_step(
             damping, raised = damping * 10, True
             continue
         step = system.step()
-        if (excess := norm(coordinates.expand(step)) / longest) > 1:
+        whole = coordinates.expand(step)
+        reach, slope, squared = dots((whole, whole), (g, step), (step, step))
+        if (excess := root_of(reach, whole) / longest) > 1:
             damping, raised = damping * 2 * excess, True
             continue
-        slope = dot(g, step)
-        aim = Aim(step, slope, -slope - damping * dot(step, step)).scaled(fraction)
+        aim = Aim(step, slope, -slope - damping * squared).scaled(fraction)
         if not aim.predicted > visible:
             if raised or damping == floor:
                 break

@@ -76,7 +76,7 @@ def _units(point: Point, coordinates: Coordinates, context: AutoContext) -> Tens
         in_matrices = diagonal.index_fill(0, in_z, 0).sum()
         typical = in_matrices / shared if shared else stiffness[stiffness > 0].nanmedian()
         own = within_latitude(stiffness, typical)
-        if bool((own > 1).any()):
+        if not own.is_cpu or bool((own > 1).any()):
             own = own.minimum(widest_units(point.x, eps)[in_step])
     else:
         widest = extents(point.x, state.start, eps)[in_step]

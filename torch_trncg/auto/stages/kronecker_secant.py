@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...gauss_newton.model import Curvature
 from ...ledger import CALL
-from ...linalg.vectors import dot
+from ...linalg.vectors import inner
 from ...objectives.base import Point
 from .factors import rotated_coordinates
 from .secant import descend
@@ -34,7 +34,7 @@ def kronecker_steps(
         shift = _SHIFT * state.stiffness / state.travel
         s, y = state.steps[-1][-1], state.changes[-1][-1]
         rotated = coordinates.reduce(y)
-        size = dot(s, y) / dot(rotated, rotated / (coordinates.diagonal + shift))
+        size = inner(s, y) / inner(rotated, rotated / (coordinates.diagonal + shift))
         return size * coordinates.solve(vector, shift)
 
     layers = model.layout.layers

@@ -7,7 +7,7 @@ from ...gauss_newton.model import Curvature
 from ...kronecker.coordinates import Coordinates
 from ...linalg.krylov_path import KrylovPath, Solution
 from ...linalg.preconditioned_cg import preconditioned_cg
-from ...linalg.vectors import dot, norm
+from ...linalg.vectors import dot, norm, norms
 from ...methods.region import ratio
 from ...objectives.base import Point
 from .state import AutoContext
@@ -55,11 +55,12 @@ def krylov_step(
         path=path,
         hints=[coordinates.locate(step) for step in state.last_steps],
     )
-    state.step_curvature = -2 * solution.model / (dot(solution.step, solution.step) or torch.inf)
+    whole = solution
     if fraction < 1:
         # The path is no guide to a step that is short by choice.
         solution, path = solution.scaled(fraction, g), KrylovPath(0)
-    trial = _search(point, context, coordinates, g, solution, path, damping)
+    trial, length = _search(point, context, coordinates, g, solution, path, damping)
+    state.step_curvature = -2 * whole.model / ((length / fraction) ** 2 or torch.inf)
     hints = (trial.x - point.x, *state.last_steps) if trial and iterations >= _HARD else ()
     state.last_steps = hints[:_HINTS]
     return trial, iterations
@@ -73,15 +74,23 @@ def _search(
     solution: Solution,
     path: KrylovPath,
     damping: float,
-) -> Point | None:
-    """Cut the solution back along CG's path until it is accepted, and set the next λ."""
+) -> tuple[Point | None, float]:
+    """Cut the solution back along CG's path until it is accepted, and set the next λ.
+
+    Also returns the length that it had.
+    """
     state, shrink, raised = context.state.gauss_newton, context.options.shrink, damping
     visible = visible_in(point, context, coordinates)
+    step = coordinates.expand(solution.step)
+    reach, first = norms(step, solution.step)
+    length, longest = first, longest_step(point, context)
     for attempt in range(MOST_TRIALS):
-        step = coordinates.expand(solution.step)
-        if (excess := norm(step) / longest_step(point, context)) > 1:
-            step, solution = step / excess, solution.scaled(1 / excess, g)
-        predicted = 0.5 * damping * dot(solution.step, solution.step) - solution.model
+        # A cut changes the step's direction, so only one far inside the limit need not be measured.
+        if attempt and reach > longest * point.objective.eps:
+            reach = norm(step)
+        if (excess := reach / longest) > 1:
+            step, solution, length = step / excess, solution.scaled(1 / excess, g), length / excess
+        predicted = 0.5 * damping * length * length - solution.model
         if not predicted > visible:
             raised = damping / 3
             break
@@ -89,8 +98,10 @@ def _search(
         if acceptable(point, trial, rho := ratio(point, trial, predicted), context):
             # The smooth rule of Nielsen (1999).
             state.damping = raised * max(1 - (2 * min(rho, 1) - 1) ** 3, 1 if attempt else 1 / 3)
-            return trial
+            return trial, first
         raised *= 2
-        solution = path.cut(shrink * norm(solution.step)) or solution.scaled(shrink, g)
+        length *= shrink
+        solution = path.cut(length) or solution.scaled(shrink, g)
+        step = coordinates.expand(solution.step)
     state.damping = raised
-    return None
+    return None, first

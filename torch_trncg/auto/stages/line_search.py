@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...linalg.vectors import dot, norm
 from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
 from .state import AutoContext
@@ -30,13 +29,12 @@ class _Sample:
 
 
 def line_search(
-    point: Point, direction: Tensor, gradient: Tensor, context: AutoContext, room: float
+    point: Point, direction: Tensor, slope: float, context: AutoContext, longest: float
 ) -> tuple[Point, float] | None:
-    """The point found within `room`, and its multiple of the direction. Rounding may raise it."""
-    objective, slope = point.objective, dot(gradient, direction)
+    """The point found, and its multiple of the direction. Rounding may raise its value."""
+    objective = point.objective
     visible = visible_decrease(point, context, context.state.findings.hessian_norm)
     noise = max(visible, math.sqrt(objective.eps) * abs(point.value))
-    longest = room / (norm(direction) or 1.0)
     scale, best, crowded = min(1.0, longest), None, False
     # The lowest sample so far, and one beyond the minimum from there.
     low, far = _Sample(0.0, point.value, slope), None
@@ -48,7 +46,7 @@ def line_search(
         trial, path = point.moved_by(scale * direction, plainly=True), direction
         if objective.projects:
             path = (trial.x - point.x).to(direction) / scale
-        end = dot(trial.gradient.to(path), path) if abs(trial.value) < math.inf else math.nan
+        end = trial.slope_along(path)[0] if abs(trial.value) < math.inf else math.nan
         previous, sample = low, _Sample(scale, trial.value, end)
         enough = point.value + _ENOUGH * scale * slope
         lower = trial.value <= enough and trial.value < low.value

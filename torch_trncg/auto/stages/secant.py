@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ...ledger import CALL, STREAMED
-from ...linalg.lbfgs import History, is_curved
-from ...linalg.vectors import dot, norm, widen
+from ...linalg.lbfgs import History
+from ...linalg.vectors import dot, dots, inner, norm, root_of, widen
 from ...meter import LimitReached
 from ...objectives.base import Point
 from .line_search import line_search
@@ -78,14 +78,19 @@ def _step(
     g = point.gradient if kept else widen(point.gradient)
     held = None if state.held is None else state.held * g < 0
     free = g if held is None else g.masked_fill(held, 0)
-    direction = _direction(state, free, first, kept)
-    if direction is None or not dot(free, direction) < 0:
+    direction, slope = _direction(state, free, first, kept), 0.0
+    if direction is not None:
+        slope, squared = dots((free, direction), (direction, direction))
+    if direction is None or not slope < 0:
         context.state.secant = state = SecantState(length=state.length)
         direction = free * -_first_scale(free, context)
+        slope, squared = dots((free, direction), (direction, direction))
     if held is not None:
         # These keep pushing, so that the clamp shows whether it still holds them.
         direction = torch.where(held, -g.sign() * direction.abs().max(), direction)
-    found = line_search(point, direction, free, context, room)
+    found = line_search(
+        point, direction, slope, context, room / (root_of(squared, direction) or 1.0)
+    )
     if found is None:
         context.state.secant = SecantState()
         return None
@@ -95,14 +100,16 @@ def _step(
         excess = (point.x + scale * direction).to(point.x.dtype) - trial.x
         state.held = excess.sign().to(torch.int8)
         change = change.masked_fill((state.held != 0) & (step == 0), 0)
-    state.length = norm(step)
-    if (sy := dot(step, change)) > 0 and is_curved(step, change):
+    ss, sy, yy, gs = dots((step, step), (step, change), (change, change), (g, step))
+    state.length = root_of(ss, step)
+    # Only such a pair keeps the inverse positive definite.
+    if sy > 1e-12 * state.length * root_of(yy, change):
         state.stiffness = _FADING * state.stiffness + sy
         state.travel = _FADING * state.travel + state.length**2
         if kept:
             _keep(state, _history(state, g).extended(step, change, kept))
         else:
-            _update(state, step, change, sy, -scale * dot(g, step))
+            _update(state, step, change, sy, -scale * gs)
     return trial
 
 
@@ -141,7 +148,7 @@ def _update(state: SecantState, s: Tensor, y: Tensor, sy: float, sBs: float) -> 
     if inverse is None:
         inverse, growth = torch.diag(torch.full_like(s, sy / dot(y, y))), 1.0
     Hy = growth * (inverse @ y)
-    partner = s * (0.5 * (1 + dot(y, Hy) / sy) / sy) - Hy / sy
+    partner = s * (0.5 * (1 + inner(y, Hy) / sy) / sy) - Hy / sy
     state.inverse = torch.addmm(
         inverse, torch.stack([s, partner], 1), torch.stack([partner, s]), beta=growth
     )

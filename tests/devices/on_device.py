@@ -1,0 +1,175 @@
+"""A cross-section of the suite on a second device: the real one if present, or else the stand-in.
+
+The stand-in changes its process for good, so test_devices.py runs this file in another.
+"""
+
+import io
+from collections import defaultdict
+
+import pytest
+import standin
+import torch
+from helpers import flat, mlp, with_backward
+from stage_problems import PROBLEMS
+from torch import nn
+from torch.nn import functional as F
+
+from torch_trncg import TRNCG, certify, chunked, minimize
+from torch_trncg.compat import LBFGS
+
+REAL = torch.cuda.is_available() or torch.backends.mps.is_available()
+if not (REAL or standin.is_possible()):
+    pytest.skip("This PyTorch cannot define a device in Python.", allow_module_level=True)
+DEVICE = (
+    torch.device(torch.accelerator.current_accelerator().type, 0) if REAL else standin.install()
+)
+KINDS = {
+    "float64": (torch.float64, True),
+    "float32": (torch.float32, True),
+    "no float64": (torch.float32, False),
+}
+pytestmark = pytest.mark.filterwarnings("ignore:An output with one or more elements was resized")
+
+
+@pytest.fixture(params=KINDS)
+def dtype(request):
+    dtype, standin.STATE.float64 = KINDS[request.param]
+    if REAL and standin.STATE.float64 == (DEVICE.type == "mps"):
+        pytest.skip("This device is of the other kind.")
+    torch.set_default_dtype(dtype)
+    yield dtype
+    standin.STATE.float64 = True
+
+
+def here_and_there(train):
+    results = []
+    for device in ("cpu", DEVICE):
+        torch.manual_seed(0)
+        results.append(train(device))
+    return results
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_each_stage_trains_as_on_the_cpu(name, dtype):
+    def train(device):
+        parameters, loss = PROBLEMS[name](device, dtype)
+        first = loss().item()
+        return first, TRNCG(parameters).run(loss, max_iter=5)
+
+    (first, usual), (_, report) = here_and_there(train)
+    assert report.curvature.split()[0] == usual.curvature.split()[0]
+    assert report.curvature_note == usual.curvature_note
+    assert report.loss < 30 * usual.loss + 1e-10 * first
+    assert report.loss < 0.9 * first
+
+
+@pytest.mark.parametrize("method", ["newton-cg", "newton", "trace"])
+def test_the_published_methods_leave_a_saddle(method, dtype):
+    (x,), loss = PROBLEMS["saddle"](DEVICE, dtype)
+    assert TRNCG([x], method=method, grad_tol=1e-3).run(loss).converged
+    assert certify(loss, [x], grad_tol=1e-3).converged
+    assert x.cpu().cos().max() < -0.999
+
+
+def test_compat_chunks_and_batches(dtype):
+    x = torch.linspace(-1, 1, 60)[:, None].to(DEVICE)
+    model = nn.Sequential(*mlp(1, 8, 1), nn.Dropout(0.0)).to(DEVICE)
+    loss = lambda rows=x: F.mse_loss(model(rows), rows.sin())
+    first, optimizer = loss().item(), LBFGS(model.parameters())
+    optimizer.step(with_backward(optimizer, loss))
+    assert (second := loss().item()) < first / 10
+    assert TRNCG(model.parameters()).run(chunked(loss, x.split(25)), max_iter=4).loss < second
+    optimizer = TRNCG(model.parameters(), stochastic=True)
+    for start in range(3):
+        before = optimizer.step(lambda start=start: loss(x[start::3]))
+        assert optimizer.report.loss <= before
+
+
+def test_a_saved_run_goes_on_the_same(dtype):
+    parameters, loss = PROBLEMS["kernel"](DEVICE, dtype)
+    (optimizer := TRNCG(parameters)).run(loss, max_iter=3)
+    state, start = optimizer.state_dict(), [p.detach().clone() for p in parameters]
+    expected = optimizer.run(loss, max_iter=2).loss
+    for parameter, value in zip(parameters, start, strict=True):
+        parameter.data.copy_(value)
+    (resumed := TRNCG(parameters)).load_state_dict(state)
+    assert resumed.run(loss, max_iter=2).loss == pytest.approx(expected, rel=1e-2 * REAL, abs=0)
+
+
+def test_a_run_saved_on_the_cpu_goes_on_there(dtype):
+    model, x = mlp(1, 6, 1), torch.linspace(-1, 1, 30)[:, None]
+    loss = lambda: F.mse_loss(model(x), x.sin())
+    before = (optimizer := TRNCG(model.parameters())).run(loss, max_iter=2)
+    torch.save(optimizer.state_dict(), file := io.BytesIO())
+    model, x = model.to(DEVICE), x.to(DEVICE)
+    (resumed := TRNCG(model.parameters())).load_state_dict(torch.load(io.BytesIO(file.getvalue())))
+    after = resumed.run(loss, max_iter=2)
+    assert (after.iterations, after.loss < before.loss) == (4, True)
+
+
+def test_the_devices_random_numbers_are_replayed(dtype):
+    weights, draws = torch.ones(5).to(DEVICE).requires_grad_(), []
+
+    def loss():
+        draws.append(torch.randn_like(weights))
+        return (weights - draws[-1]).square().sum()
+
+    TRNCG([weights]).step(loss)
+    assert len(draws) > 1
+    assert all(torch.equal(draw, draws[0]) for draw in draws)
+
+
+def test_parameters_on_two_devices(dtype):
+    gain, model = torch.ones((), requires_grad=True), mlp(1, 6, 1).to(DEVICE)
+    x = torch.linspace(-1, 1, 30)[:, None].to(DEVICE)
+    loss = lambda: F.mse_loss(gain * model(x), x.sin())
+    assert TRNCG([gain, *model.parameters()]).run(loss, max_iter=15).loss < 1e-5
+    assert gain.is_cpu
+
+
+def test_minimize_from_whole_numbers(dtype):
+    result = minimize(lambda x: (x - 0.5).square().sum(), torch.tensor([3, 4]).to(DEVICE))
+    assert result.x.device == DEVICE
+    assert flat([result.x.cpu()]).tolist() == pytest.approx([0.5, 0.5])
+
+
+# Reads from the device in a step: for each closure call, for each product, and besides.
+READS = {
+    "gauss-newton (dense)": (1, 0, 10),
+    "gauss-newton (kronecker)": (1, 1, 12),
+    "gauss-newton (averaged)": (1, 0, 10),
+    "quasi-newton": (4, 0, 2),
+    "hessian": (4, 2, 10),
+}
+
+
+@pytest.mark.skipif(REAL, reason="Only the stand-in counts its reads.")
+def test_each_stage_keeps_its_scalars_on_the_device():
+    excess = defaultdict(list)
+    for name, options in [
+        *((name, {}) for name in ("fit", "kernel", "physics", "classifier", "valley", "saddle")),
+        ("classifier", {"stochastic": True}),
+        ("valley", {"method": "newton-cg"}),
+    ]:
+        parameters, loss = PROBLEMS[name](DEVICE, torch.float64)
+        (optimizer := TRNCG(parameters, **options)).step(loss)
+        for _ in range(4):
+            before, reads = optimizer.report, standin.STATE.reads
+            optimizer.step(loss)
+            if optimizer.done:
+                break
+            after, (a_call, a_product, besides) = (
+                optimizer.report,
+                READS[optimizer.report.curvature],
+            )
+            allowed = (
+                a_call * (after.closure_evals - before.closure_evals)
+                + a_product * (after.hvps - before.hvps)
+                + besides
+            )
+            excess[after.curvature].append(standin.STATE.reads - reads - allowed)
+    assert excess.keys() == READS.keys()
+    # A step that checks a new reading, or has to start again, reads more.
+    assert {
+        stage: over for stage, over in excess.items() if sorted(over)[len(over) * 3 // 4] > 0
+    } == {}
