@@ -4,7 +4,7 @@ OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 CONFIG ?=
 
-.PHONY: demo test test-oldest lint bench scripts libraries study
+.PHONY: demo test test-device test-oldest lint bench scripts libraries study
 
 demo: .venv/.demo
 	$(BIN)/python -m experiments.demo $(CONFIG)
@@ -14,6 +14,9 @@ test: .venv/.test
 
 test-oldest: .venv-oldest/.test
 	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile
+
+test-device: .venv/.test
+	$(BIN)/python -m pytest -q tests/devices/on_device.py
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -32,6 +35,7 @@ libraries: .venv/.libraries
 
 study: .venv/.study
 	$(BIN)/python -m experiments.study $(CONFIG)
+	$(if $(CONFIG),,$(BIN)/python -m experiments.study.bounded)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

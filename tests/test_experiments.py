@@ -17,7 +17,7 @@ from experiments.config import ConfigError, load
 from experiments.examples import data_parallel, fashion, resnet_head
 from experiments.scripts import __main__ as scripts
 from experiments.scripts import libraries, suite
-from experiments.study import solvers
+from experiments.study import bounded, solvers
 from experiments.study.cutest import Function
 from experiments.study.settings import Settings as StudySettings
 from experiments.study.summary import profile
@@ -25,6 +25,7 @@ from experiments.study.summary import profile
 CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.toml"))
 KINDS = {
     "bench": settings.Settings,
+    "bounded": bounded.Settings,
     "costs": costs.Settings,
     "data": data_parallel.Settings,
     "demo": demo.Settings,

@@ -92,13 +92,10 @@ def test_both_kinds_of_scipy_callback():
     assert 1e-9 < result.fun < 1
 
 
-@pytest.mark.parametrize(
-    "given", [{"bounds": [(0, 1)] * 5}, {"constraints": {"type": "eq", "fun": np.sum}}]
-)
-def test_bounds_and_constraints_are_refused(given):
+def test_constraints_are_refused():
     for solver in (through_scipy, minimize):
-        with pytest.raises(ValueError, match=f"takes no {next(iter(given))}"):
-            solver(rosen, START, **given)
+        with pytest.raises(ValueError, match="takes no constraints"):
+            solver(rosen, START, constraints={"type": "eq", "fun": np.sum})
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ class LBFGS(Shell, _Original):
         history_size: The least number of pairs that quasi-Newton steps keep.
         line_search_fn: `"strong_wolfe"` or `None`. Steps are searched either way.
         maximize: Whether to maximise the closure's result.
-        process_group: As for `TRNCG`.
+        bounds, process_group: As for `TRNCG`.
         **options: Those of `TRNCG`.
     """
 
@@ -59,6 +59,7 @@ class LBFGS(Shell, _Original):
         line_search_fn: str | None = None,
         *,
         maximize: bool = False,
+        bounds: Any = None,
         process_group: ProcessGroup | None = None,
         **options: Any,
     ) -> None:
@@ -71,6 +72,7 @@ class LBFGS(Shell, _Original):
             **asdict(Options.from_keywords({"maximize": bool(maximize), **options})),
             **forks,
             "lr": lr,
+            "bounds": bounds,
             "max_iter": max_iter,
             "max_eval": _count("max_iter", max_iter) * 5 // 4 if max_eval is None else max_eval,
             "tolerance_grad": tolerance_grad,
@@ -118,6 +120,8 @@ class LBFGS(Shell, _Original):
             super().load_state_dict(state_dict)
         else:
             self._options(groups)
+            for group, own in zip(groups, self.param_groups, strict=False):
+                group["bounds"] = own["bounds"]
             kept = {
                 key: {name: entry[name] for name in ("func_evals", "n_iter") if name in entry}
                 for key, entry in state_dict["state"].items()

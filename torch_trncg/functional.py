@@ -10,8 +10,10 @@ import torch
 from scipy.optimize import OptimizeResult
 from torch import Tensor
 
+from .bounds.reading import box_of, limits_of, pair_for_vector
 from .closures.capture import Closure
 from .driver import scipy_conventions
+from .driver.groups import pairs_of
 from .driver.running import Callback, Limits, drive
 from .driver.session import Session
 from .driver.solver import Solver
@@ -20,11 +22,11 @@ from .meter import Meter
 from .objectives.base import Point
 from .objectives.function import Callables, FunctionObjective
 from .options import Options
-from .report import Report
+from .report import OUTSIDE, Report, Status
 
-_UNCONSTRAINED = (
-    "torch-trncg solves unconstrained problems, and takes no {}. Use SciPy's "
-    'method="trust-constr", or change variables so that every x is allowed.'
+_NO_CONSTRAINTS = (
+    "torch-trncg takes no constraints other than bounds. Use SciPy's "
+    'method="trust-constr", or change variables so that bounds are enough.'
 )
 
 
@@ -42,6 +44,7 @@ def minimize(
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
+    bounds: Any = None,
     max_iter: int = 10_000,
     max_time: float | None = None,
     max_hvps: int | None = None,
@@ -53,12 +56,13 @@ def minimize(
 
     With a tensor `x0`, `fun` is a torch function of a tensor of that shape, and autograd gives the
     derivatives. Otherwise the callables have SciPy's signatures, and differences stand in for any
-    that are missing. The other keywords are those of `TRNCG.run` and `TRNCG`.
+    that are missing. `bounds` is SciPy's `Bounds`, a pair for each entry, or `(lower, upper)`.
+    The other keywords are those of `TRNCG.run` and `TRNCG`.
     """
     solver = _solver(options)
     limits = Limits.from_now(solver.state.counts, max_iter, max_time, max_hvps)
     if not isinstance(x0, Tensor):
-        solver.enter(start := _evaluated(solver, Callables(fun, jac, hess, hessp), x0))
+        solver.enter(start := _evaluated(solver, Callables(fun, jac, hess, hessp), x0, bounds))
         report, point = _run(solver, start, limits, progress, callback)
         return Result(**vars(report), x=point.x.numpy().copy())
     if not (jac is None and hess is None and hessp is None):
@@ -70,6 +74,7 @@ def minimize(
     x = x0.detach().clone() if x0.is_floating_point() or x0.is_complex() else x0.to(wide)
     session = Session([x.requires_grad_()], solver.options.memory_limit, ["x"])
     solver.options.check_size(session.parameters.size)
+    session.bound([pair_for_vector(bounds, x.shape)], solver.options)
     with session.entered(solver, lambda: fun(x), None) as (start, scene):
         report, point = _run(solver, start, limits, progress, callback)
         scene.keep(point.x, point.derivative)
@@ -104,13 +109,11 @@ def scipy_method(
     progress = options.pop("progress", False)
     options, hess = scipy_conventions.usable(options, hess)
     tolerance = (tol if gtol is None else gtol) or None
-    solver = _solver(
-        {"grad_tol": tolerance, "bounds": bounds, "constraints": constraints, **options}
-    )
+    solver = _solver({"grad_tol": tolerance, "constraints": constraints, **options})
     limits = Limits.from_now(
         solver.state.counts, max_iter if maxiter is None else min(maxiter, 2**62), *budgets
     )
-    start = _evaluated(solver, Callables(fun, jac, hess, hessp, args), x0)
+    start = _evaluated(solver, Callables(fun, jac, hess, hessp, args), x0, bounds)
     if not start.is_valid:
         # SciPy's own methods do not raise here, and its global searches rely on that.
         return scipy_conventions.failure_at(start, solver)
@@ -126,7 +129,7 @@ def scipy_method(
     return OptimizeResult(
         x=point.x.numpy().copy(),
         fun=report.loss,
-        jac=solver.options.sign * point.gradient.numpy(),
+        jac=solver.options.sign * point.derivative.vector.numpy(),
         success=report.converged,
         status=scipy_conventions.STATUS_CODES[report.status],
         message=f"{report.status}: {report.message}",
@@ -141,53 +144,68 @@ def scipy_method(
 
 def certify(
     closure: Closure,
-    params: Iterable[Tensor],
+    params: Iterable[Any],
     *,
+    bounds: Any = None,
     grad_tol: float | None = None,
     curvature_tol: float | None = None,
 ) -> Report:
     """Test whether a model, trained by any optimizer, is at a minimum. It changes nothing.
 
-    The status is `CONVERGED`, `FIRST_ORDER`, or `RUNNING` for a point that fails a test.
+    The status is `CONVERGED`, `FIRST_ORDER`, or `RUNNING` for a point that fails a test. The
+    parameters may come in groups, each with its own `bounds`.
     """
     solver = Solver(Options(grad_tol=grad_tol, curvature_tol=curvature_tol))
-    given = [params] if isinstance(params, Tensor) else params
-    trained = list({id(p): p for p in given if p.requires_grad}.values())
+    groups = [
+        {"bounds": bounds, **group, "params": _listed(group["params"])}
+        for group in (g if isinstance(g, dict) else {"params": g} for g in _listed(params))
+    ]
+    trained = list({id(p): p for g in groups for p in g["params"] if p.requires_grad}.values())
     session = Session(trained, solver.options.memory_limit)
+    session.bound(pairs_of(groups, trained), solver.options)
+    outside = session.box is not None and session.box.excludes(session.parameters.read()).any()
     # Another optimizer's gradients are no sign of accumulation; set them aside.
     grads = session.parameters.grads()
     try:
         session.parameters.set_grads([None] * len(grads))
         with session.entered(solver, closure, None) as (point, _):
-            if not solver.done:
+            if outside:
+                solver.stop(Status.RUNNING, OUTSIDE)
+            elif not solver.done:
                 solver.examine(point)
     finally:
         session.parameters.set_grads(grads)
     return solver.report()
 
 
+def _listed(given: Any) -> list[Any]:
+    return [given] if isinstance(given, Tensor) else list(given)
+
+
 def _solver(options: dict[str, Any]) -> Solver:
-    for name in ("bounds", "constraints"):
-        given = options.pop(name, None)
-        if given is not None and not (isinstance(given, list | tuple) and not given):
-            raise ValueError(_UNCONSTRAINED.format(name))
+    given = options.pop("constraints", None)
+    if given is not None and not (isinstance(given, list | tuple) and not given):
+        raise ValueError(_NO_CONSTRAINTS)
     options.pop("lr", None)
     if options.pop("process_group", None) is not None:
         raise ValueError("minimize runs in one process. For process_group, use TRNCG.")
     return Solver(Options.from_keywords(options))
 
 
-def _evaluated(solver: Solver, callables: Callables, x0: Any) -> Point:
+def _evaluated(solver: Solver, callables: Callables, x0: Any, bounds: Any) -> Point:
     start = np.atleast_1d(np.asarray(x0))
     if start.ndim != 1 or not start.size or start.dtype.kind not in "fiub":
         raise ValueError(
             f"x0 must be a real vector, or a tensor; got {start.dtype}, shape {start.shape}."
         )
     solver.options.check_size(len(start))
+    x = torch.from_numpy(start.astype(np.float64))
+    if box := box_of([limits_of(pair_for_vector(bounds, x.shape), x, "x")], x):
+        solver.options.check_bounds()
     objective = FunctionObjective(
-        callables, Meter(solver.state.counts), len(start), solver.options.sign
+        callables, Meter(solver.state.counts), len(x), solver.options.sign, box
     )
-    return objective.evaluate(torch.from_numpy(start.astype(np.float64)))
+    return objective.evaluate(box.project(x) if box else x)
 
 
 def _run(

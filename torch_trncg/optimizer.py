@@ -10,8 +10,9 @@ from torch.optim.optimizer import ParamsT
 
 from .closures.capture import Closure
 from .driver import trainers
-from .driver.running import Callback, Limits, drive
+from .driver.running import Callback, Limits, check_callback, drive
 from .driver.shell import Shell
+from .driver.validation import Validate, Validation
 from .options import Options, real_number
 from .report import Report
 
@@ -25,6 +26,7 @@ class TRNCG(Shell):
     Args:
         params: The parameters, or groups of them. All groups form one problem.
         lr: Has no effect. It is kept for trainers and schedulers that read and change it.
+        bounds: `(lower, upper)`, each a number, a tensor or `None`. A group may have its own.
         process_group: The data-parallel group of a replicated model. A closure that runs a
             `DistributedDataParallel` module needs none.
         **options: `method`, `grad_tol`, `curvature_tol`, `initial_radius`, `max_radius`, `cap_cg`,
@@ -38,12 +40,17 @@ class TRNCG(Shell):
         params: ParamsT,
         *,
         lr: float | Tensor = 1.0,
+        bounds: Any = None,
         process_group: ProcessGroup | None = None,
         **options: Any,
     ) -> None:
         if not isinstance(lr, Tensor):
             lr = real_number("lr", lr, lambda value: value >= 0, "at least 0")
-        self._start(params, {"lr": lr, **asdict(Options.from_keywords(options))}, process_group)
+        self._start(
+            params,
+            {"lr": lr, "bounds": bounds, **asdict(Options.from_keywords(options))},
+            process_group,
+        )
 
     def step(self, closure: Closure | None = None, *, _limits: Limits | None = None) -> Any:
         """Make `max_iter` accepted iterations, and return the loss at entry, detached."""
@@ -63,18 +70,33 @@ class TRNCG(Shell):
         max_hvps: int | None = None,
         progress: bool | None = None,
         callback: Callback | None = None,
+        validate: Validate | None = None,
     ) -> Report:
         """Step until `done`, or until this call has used one of its limits.
 
         `max_time` is in seconds. `callback(report)` runs after each step, and may return `True` to
         stop. The progress bar shows by default only on a terminal.
+
+        `validate()` returns a held-out figure, lower being better. The run then stops once that has
+        stopped falling. However it ends, it leaves the parameters and buffers where that was least.
         """
         limits = Limits.from_now(self._solver.state.counts, max_iter, max_time, max_hvps)
-        agreed = callback
-        if callable(callback):
+        check_callback(callback)
+        watch = None if validate is None else Validation(validate, self._solver, self._synchronize)
 
-            def agreed(report: Report) -> bool:
-                return self._synchronize().any_rank(bool(callback(report)))
+        def stops(report: Report) -> bool:
+            stopped = bool(watch and watch.observe())
+            return (
+                bool(callback is not None and self._synchronize().any_rank(bool(callback(report))))
+                or stopped
+            )
 
         step = partial(self.step, closure, _limits=limits)
-        return drive(self._solver, step, limits, progress, agreed)
+        if watch is None:
+            return drive(self._solver, step, limits, progress, stops)
+        watch.begin(self._checked(closure), self._process_group)
+        try:
+            drive(self._solver, step, limits, progress, stops)
+        finally:
+            watch.finish()
+        return self.report

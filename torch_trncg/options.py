@@ -126,6 +126,12 @@ class Options:
             f"{self.largest_dense_size:,} parameters; this problem has {size:,}. Use {instead}."
         )
 
+    def check_bounds(self) -> None:
+        if self.method in ("newton", "trace"):
+            raise ValueError(
+                f'method="{self.method}" cannot keep bounds. Use method="auto" or "newton-cg".'
+            )
+
     def _choose(self, name: str, choices: tuple[object, ...]) -> None:
         value = getattr(self, name)
         if not any(isinstance(value, type(choice)) and value == choice for choice in choices):

@@ -17,6 +17,7 @@ class Status(Enum):
     MAX_HVPS = auto()
     STOPPED = auto()
     SETTLED = auto()
+    EARLY_STOP = auto()
 
     def __str__(self) -> str:
         return self.name
@@ -44,11 +45,17 @@ MESSAGES = {
     Status.MAX_TIME: "The run reached max_time. Call run again, or raise max_time, to go on.",
     Status.MAX_HVPS: "The run reached max_hvps. Call run again, or raise max_hvps, to go on.",
     Status.STOPPED: "The callback stopped the run. Call run again to go on.",
+    Status.EARLY_STOP: (
+        "The held-out value has stopped falling. Keep this point, or add data or weight decay to "
+        "get further."
+    ),
     Status.SETTLED: (
         "The steps have met LBFGS's tolerance_grad or tolerance_change, which prove no minimum. "
         "Set both to 0 to go further, or give grad_tol for a certificate."
     ),
 }
+OUTSIDE = "Some parameters lie outside their bounds. The figures are for the nearest point inside."
+
 # These stand in place of their status's own message.
 NOT_FINITE = "The function or its gradient is NaN or infinite at x0. Start inside its domain."
 PLATEAU = (

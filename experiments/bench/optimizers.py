@@ -49,7 +49,9 @@ def _with_backward(problem: Problem) -> Callable[..., Tensor]:
 
 
 def trncg(problem: Problem, clock: Clock, method: str) -> None:
-    optimizer = TRNCG(problem.model.parameters(), method=method or "auto")
+    optimizer = TRNCG(
+        problem.groups() if problem.bounds else problem.model.parameters(), method=method or "auto"
+    )
 
     def step() -> bool:
         optimizer.run(problem.loss, max_iter=1, max_time=clock.remaining, progress=False)

@@ -1,7 +1,7 @@
 """What a workload gives to every optimizer, and the parts that workloads share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import torch
@@ -24,6 +24,15 @@ class Problem:
     floor: float = 0.0
     # For a peer that cannot take a closure: a module, and the inputs and targets of its residuals.
     least_squares: tuple[nn.Module, Tensor, Tensor] | None = None
+
+    # For the optimizers that take them, by the parameter's name.
+    bounds: dict[str, tuple[float, float] | None] = field(default_factory=dict)
+    # The loss on data that is neither trained on nor the test's.
+    validate: Callable[[], float] | None = None
+
+    def groups(self) -> list[dict[str, object]]:
+        named = self.model.named_parameters()
+        return [{"params": [p], "bounds": self.bounds.get(name)} for name, p in named]
 
     def training_loss(self) -> float:
         loss = self.full_loss() if self.full_loss else float(self.loss().detach())

@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from . import images, physics, regression, surrogates, unseen
+from . import images, inverse, physics, regression, surrogates, unseen
 from .problem import Problem
 
 WORKLOADS: dict[str, Callable[..., Problem]] = {
@@ -15,6 +15,7 @@ WORKLOADS: dict[str, Callable[..., Problem]] = {
     "poisson-float32": partial(physics.poisson, torch.float32),
     "burgers": physics.burgers,
     "wave": physics.wave,
+    "inverse": inverse.diffusion,
     "ritz": physics.ritz,
     "robust": regression.robust,
     "autoencoder": images.autoencoder,

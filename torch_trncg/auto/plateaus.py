@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 
+from ..objectives.axes import change_along, room_along
 from ..objectives.base import Point
 from ..report import PLATEAU
 from ..units.sizes import FEW, singles
@@ -36,7 +37,8 @@ def find_plateau(point: Point, context: AutoContext, clearly: float) -> Point | 
     if 0 <= point.value <= clearly and point.value <= objective.eps * context.state.units.level:
         # A loss that has fallen to nothing may well be flat there.
         return None
-    alone = [i for i in singles(objective.sizes) if not _is_unused(point, i)]
+    movable = point.movable()
+    alone = [i for i in singles(objective.sizes) if i in movable and not _is_unused(point, i)]
     known = point.hessian().diagonal().tolist() if len(point.x) <= FEW else None
     for index, position in zip(alone, point.x[alone].tolist(), strict=True):
         if _matters(point, index, position, known[index] if known else None, clearly):
@@ -72,7 +74,7 @@ def _matters(
             return True
     else:
         return False
-    return all(clearly < point.change_along(index, t) < math.inf for t in (reach, -reach))
+    return all(clearly < change_along(point, index, t) < math.inf for t in (reach, -reach))
 
 
 def _offsets(position: float, side: int) -> Iterator[float]:
@@ -93,12 +95,12 @@ def _scan(
 ) -> tuple[float, float]:
     """The offset and the change at the bottom of the first fall or at the first rise, or zeros."""
     eps, size = point.objective.eps, abs(float(point.x[index])) or 1.0
-    best = 0.0, 0.0
+    best, (lowest, highest) = (0.0, 0.0), room_along(point, index)
     for offset in offsets:
         # A parameter that cancels out of the loss still adds its own rounding to it.
         if (blur := 100 * eps * abs(offset) / size) > _BLURRED:
             break
-        change, least = point.change_along(index, offset), clearly + blur * abs(point.value)
+        change, least = change_along(point, index, offset), clearly + blur * abs(point.value)
         if not math.isfinite(change):
             # A wall that is near, and not an overflow far out, is a rise.
             return (offset, math.inf) if best[1] == 0 and abs(offset) <= 2 * size else best
@@ -108,4 +110,7 @@ def _scan(
             break
         elif change > least:
             return offset, change
+        if not lowest < offset < highest:
+            # A bound holds a parameter as well as a rise does.
+            return best if best[1] else (offset, math.inf)
     return best

@@ -22,6 +22,7 @@ from statistics import fmean
 import torch
 
 from ..gauss_newton.model import Curvature
+from ..gauss_newton.pinned_system import PinnedSystem
 from ..ledger import AUDIT_WORK, PRODUCT_WORK
 from ..objectives.base import Point
 from ..units.sizes import FEW
@@ -212,14 +213,27 @@ def _gauss_newton_step(
     # Slow float64 slows the arithmetic, and not the calls.
     slowness = 0.0 if narrow else point.objective.wide_penalty - 1
     penalty = 1 + slowness * max(1 - context.state.ledger.node_share, 0)
-    if (cost := penalty * model.dense_cost(height, budget / penalty)) < (
-        math.inf if few else budget
-    ):
+    cost = penalty * model.dense_cost(height, budget / penalty)
+    # Each parameter that a bound holds takes one more solve.
+    a_pin = model.solve_cost(height) if point.room else 0.0
+    pins = int(point.room.closed.sum()) if point.room else 0
+    if cost + pins * a_pin < (math.inf if few else budget):
         point.objective.work += cost / gradient
         system = dense_system(point, model, coordinates, height, narrow=narrow)
     state.dense = system is not None
     if system is not None:
-        return dense_step(point, context, system, fraction, visible_in(point, context, coordinates))
+        visible = visible_in(point, context, coordinates)
+        if point.room is None:
+            return dense_step(point, context, system, fraction, visible)
+        fitting = context.options.memory_limit // (64 * len(point.x))
+        pinned = PinnedSystem(
+            system,
+            point.room,
+            min(pins + _DEAREST * costs.product / a_pin, max(fitting, pins, FEW)),
+        )
+        trial = dense_step(point, context, pinned, fraction, visible)
+        point.objective.work += pinned.solves * a_pin / gradient
+        return trial
     trial, products = krylov_step(point, context, model, coordinates, fraction)
     state.recent_products = (*state.recent_products, products)[-_STEPS:]
     return trial

@@ -23,7 +23,7 @@ class Parameters(Flattener):
         if not sum(parameter.numel() for parameter in parameters):
             raise ValueError("There is nothing to train: no parameter has requires_grad=True.")
         super().__init__(parameters)
-        self._names = names or [f"parameter {slot}" for slot in range(len(parameters))]
+        self.names = names or [f"parameter {slot}" for slot in range(len(parameters))]
         self.ids = frozenset(map(id, parameters))
         self._loaded: Tensor | None = None
 
@@ -31,7 +31,7 @@ class Parameters(Flattener):
         slot = bisect_right(self.offsets, index) - 1
         parameter, entry = self.parameters[slot], index - self.offsets[slot]
         place = np.unravel_index(entry // (1 + parameter.is_complex()), parameter.shape)
-        return self._names[slot] + (str(list(map(int, place))) if place else "")
+        return self.names[slot] + (str(list(map(int, place))) if place else "")
 
     def read(self) -> Tensor:
         self._loaded = self.join(self.parameters)

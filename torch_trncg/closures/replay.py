@@ -32,6 +32,7 @@ class Replay:
     def __init__(self, devices: Iterable[torch.device]) -> None:
         self._cells: dict[object, _Cell] = {}
         self._moving: list[_Cell] = []
+        self._buffers: set[object] = set()
         self.recorded = False
         self._watch("python", random.getstate, random.setstate)
         self._watch("numpy", np.random.get_state, np.random.set_state)
@@ -47,6 +48,7 @@ class Replay:
     def watch_tensor(self, tensor: Tensor | None) -> None:
         if tensor is not None and tensor.layout == torch.strided:
             self._watch(id(tensor), tensor.data.clone, tensor.data.copy_)
+            self._buffers.add(id(tensor))
 
     def watch_module(self, module: nn.Module) -> None:
         """A module may update a buffer in place, or bind its name to a new tensor."""
@@ -56,6 +58,17 @@ class Replay:
                     self.watch_tensor(buffer)
                     get, put = partial(getattr, module, name), partial(setattr, module, name)
                     self._watch((id(module), name), get, put)
+                    self._buffers.add((id(module), name))
+
+    def buffers_now(self) -> Callable[[], None]:
+        """A function that puts the buffers back as they are."""
+        kept = [(cell, cell.get()) for key, cell in self._cells.items() if key in self._buffers]
+
+        def restore() -> None:
+            for cell, value in kept:
+                cell.set(value)
+
+        return restore
 
     def finish_recording(self) -> None:
         for cell in self._cells.values():

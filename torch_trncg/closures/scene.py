@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from ..bounds.box import Box
 from .gradient import Gradient
 from .parameters import Parameters
 from .replay import Replay
@@ -21,8 +22,15 @@ from .unfused import replacements
 class Scene:
     """On leaving, the parameters are those last kept. With none kept, nothing has changed."""
 
-    def __init__(self, parameters: Parameters, sign: float = 1.0, *, lenient: bool = False) -> None:
-        self.parameters = parameters
+    def __init__(
+        self,
+        parameters: Parameters,
+        sign: float = 1.0,
+        box: Box | None = None,
+        *,
+        lenient: bool = False,
+    ) -> None:
+        self.parameters, self.box = parameters, box
         # What is minimised is the user's loss times this.
         self.sign = sign
         # Whether to train on a gradient that has no graph to read, as LBFGS does.
@@ -34,7 +42,8 @@ class Scene:
         self._recurrent = False
         # Whether some recurrent layer has a fused kernel on this device.
         self.has_fused_cells = False
-        self.start = parameters.read()
+        self._found = parameters.read()
+        self.start = box.project(self._found) if box else self._found
         self.replay = Replay(parameters.devices)
         self.replacements = replacements(parameters.home)
         self._thread = threading.get_ident()
@@ -93,7 +102,7 @@ class Scene:
 
     def _restore(self) -> None:
         if self._kept is None:
-            self.parameters.load(self.start)
+            self.parameters.load(self._found)
             self.parameters.set_grads(self._grads)
             self.replay.roll_back()
         else:

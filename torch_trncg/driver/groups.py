@@ -1,10 +1,19 @@
-"""Parameter groups form one problem, so they must agree on every option."""
+"""Parameter groups form one problem, so they must agree on every option but their bounds."""
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from ..bounds.box import Box
+from ..bounds.reading import Pair, box_of, limits_of, plain_pair
+from ..closures.parameters import Parameters
+from ..graph.nodes import version_of
 from ..options import OPTION_NAMES, Options, suggestion
+
+_KNOWN = (*OPTION_NAMES, "bounds")
 
 
 def check_group(group: Mapping[str, Any]) -> None:
@@ -14,8 +23,8 @@ def check_group(group: Mapping[str, Any]) -> None:
             "weight_decay is not an option. Add the penalty to the loss, as in "
             "loss + 1e-4 * sum(p.square().sum() for p in model.parameters())."
         )
-    for name in group.keys() - set(OPTION_NAMES):
-        if hint := suggestion(str(name), OPTION_NAMES, cutoff=0.85):
+    for name in group.keys() - set(_KNOWN):
+        if hint := suggestion(str(name), _KNOWN, cutoff=0.85):
             raise TypeError(f"Unknown option {name!r} in a parameter group.{hint}")
 
 
@@ -38,3 +47,44 @@ def common_options(groups: Sequence[Mapping[str, Any]]) -> Options:
 @lru_cache(maxsize=16, typed=True)
 def _validated(*values: Any) -> Options:
     return Options(*values)
+
+
+def check_bounds(group: dict[str, Any], number: int, options: Options) -> None:
+    """This also puts them in the form in which they are saved."""
+    group["bounds"] = pair = plain_pair(group.get("bounds"))
+    for slot, parameter in enumerate(group["params"] if pair else ()):
+        if not is_lazy(parameter):
+            name = (
+                group["param_names"][slot]
+                if "param_names" in group
+                else f"parameter {slot} of group {number}"
+            )
+            if any(side.isfinite().any() for side in limits_of(pair, parameter, name)):
+                options.check_bounds()
+
+
+def pairs_of(groups: Sequence[dict[str, Any]], parameters: Sequence[Tensor]) -> list[Pair | None]:
+    """Users may edit a group's bounds between steps."""
+    for group in groups:
+        group["bounds"] = plain_pair(group.get("bounds"))
+    pairs = {id(p): group["bounds"] for group in groups for p in group["params"]}
+    return [pairs[id(p)] for p in parameters]
+
+
+class BoundsCache:
+    """Builds the box again only when some bound has changed, in place or otherwise."""
+
+    def __init__(self) -> None:
+        self._key: list[object] | None = None
+        self._box: Box | None = None
+
+    def box(self, pairs: Sequence[Pair | None], flat: Parameters) -> Box | None:
+        if not any(pairs):
+            return None
+        sides = [side for pair in pairs for side in pair or (None, None)]
+        key: list[object] = [(id(s), version_of(s)) if isinstance(s, Tensor) else s for s in sides]
+        if key != self._key:
+            limits = list(map(limits_of, pairs, flat.parameters, flat.names))
+            # The tensors are kept, so that no other takes one's id.
+            self._box, self._key, self._sides = box_of(limits, flat.zeros()), key, sides
+        return self._box

@@ -38,6 +38,11 @@ class Limits:
         meter.deadline, meter.hvp_ceiling = self.deadline, self.hvp_ceiling
 
 
+def check_callback(callback: Callback | None) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the report; got {callback!r}.")
+
+
 def drive(
     solver: Solver,
     iterate: Callable[[], object],
@@ -46,8 +51,7 @@ def drive(
     callback: Callback | None,
 ) -> Report:
     """Iterate until the run is done or a limit is reached. `progress=None` shows on a terminal."""
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the report; got {callback!r}.")
+    check_callback(callback)
     hidden = None if progress is None else not progress
     reason = Status.MAX_ITER
     with tqdm(desc="TRNCG", unit=" steps", disable=hidden, leave=False) as bar:

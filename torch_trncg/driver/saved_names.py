@@ -51,7 +51,14 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
     ),
     Ledger: _names(price="price", stale_at="stale_at", spent="spent", bought="bought"),
     Price: _names(flops="flops", nodes="nodes", layered="layered", plain="plain"),
-    Visit: _names(x="x", value="value", slope="gradient", grad_norm="grad_norm", fused="fused"),
+    Visit: _names(
+        x="x",
+        value="value",
+        slope="gradient",
+        grad_norm="grad_norm",
+        fused="fused",
+        bounds="bounds",
+    ),
     Gradient: _names(vector="vector", unused="unused"),
     Counts: _names(
         iterations="iterations",

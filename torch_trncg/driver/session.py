@@ -1,7 +1,7 @@
 """Bind a solver to parameters and closures, one step at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from ..auto.stages.dense import NAME as DENSE
+from ..bounds.box import Box
+from ..bounds.reading import Pair
 from ..closures.capture import Closure
 from ..closures.parameters import Parameters
 from ..closures.refusals import HOW_TO_WRITE
@@ -21,7 +23,9 @@ from ..objectives.base import Point
 from ..objectives.distributed import DistributedObjective
 from ..objectives.opening import open_objective
 from ..objectives.ranks import Ranks
+from ..options import Options
 from ..report import Status
+from .groups import BoundsCache
 from .pacing import Budget, Pacer
 from .running import Limits
 from .solver import Solver
@@ -37,6 +41,16 @@ class Session:
         self._reader = Reader(self.parameters, memory_limit)
         self._ranks: Ranks | None = None
         self._returned: Any = None
+        # Of the modules that the closure last ran.
+        self.buffers_now: Callable[[], Callable[[], None]] = lambda: lambda: None
+        self.box: Box | None = None
+        self._bounds = BoundsCache()
+
+    def bound(self, pairs: Sequence[Pair | None], options: Options) -> None:
+        """One pair for each parameter."""
+        self.box = self._bounds.box(pairs, self.parameters)
+        if self.box:
+            options.check_bounds()
 
     def covers(self, parameters: Sequence[Tensor]) -> bool:
         ours = self.parameters
@@ -100,7 +114,12 @@ class Session:
         if torch.is_inference_mode_enabled():
             raise RuntimeError("A step needs gradients. Call it outside torch.inference_mode().")
         state, sign = solver.state, solver.options.sign
-        with torch.no_grad(), Scene(self.parameters, sign, lenient=budget is not None) as scene:
+        with (
+            torch.no_grad(),
+            solver.history._timed(),
+            Scene(self.parameters, sign, self.box, lenient=budget is not None) as scene,
+        ):
+            self.buffers_now = scene.replay.buffers_now
             # With the kernels of the last evaluation, the same data gives the same bits.
             scene.unfuse(not (state.current and state.current.fused))
             calls = budget.max_eval if budget else math.inf
@@ -113,6 +132,13 @@ class Session:
             self._ranks = objective.ranks if isinstance(objective, DistributedObjective) else None
             solver.enter(point, audits=budget is None)
             yield point, scene
+
+    def mean_over_ranks(self, value: float) -> float:
+        if self._ranks is None:
+            return value
+        vector = torch.tensor([value], dtype=torch.float64, device=self.parameters.device)
+        self._ranks.average_in_place(vector)
+        return float(vector)
 
     def any_rank(self, flag: bool) -> bool:
         if self._ranks is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from itertools import chain, repeat
 from typing import Any
 
 import torch
@@ -11,13 +12,15 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT, StateDict
 
+from ..bounds.reading import plain_pair
 from ..closures.capture import Closure
 from ..closures.refusals import HOW_TO_WRITE
 from ..linalg.devices import algebra_device, home_of
 from ..options import OPTION_NAMES, Options
 from ..report import Report, Status
+from ..watching.history import History
 from . import saving, trainers
-from .groups import check_group, common_options
+from .groups import check_bounds, check_group, common_options, pairs_of
 from .session import Session
 from .solver import Solver
 
@@ -39,7 +42,7 @@ class Shell(Optimizer):
     ) -> None:
         if process_group is not None and not isinstance(process_group, ProcessGroup):
             raise TypeError(f"process_group must be a ProcessGroup or None; got {process_group!r}.")
-        Optimizer.__init__(self, params, defaults)
+        Optimizer.__init__(self, params, {**defaults, "bounds": plain_pair(defaults["bounds"])})
         self._solver = Solver(self._options(self.param_groups))
         self._process_group = process_group
         self._described: saving.Description = self._describe()
@@ -57,6 +60,11 @@ class Shell(Optimizer):
         """A record of the current point."""
         return self._solver.report()
 
+    @property
+    def history(self) -> History:
+        """A row for each accepted iteration since this optimizer was made or loaded."""
+        return self._solver.history
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if isinstance(param_group, dict):
             check_group(param_group)
@@ -65,7 +73,8 @@ class Shell(Optimizer):
         inherited = {name: self.param_groups[0][name] for name in OPTION_NAMES} if started else {}
         super().add_param_group({**inherited, **param_group} if started else param_group)
         try:
-            self._options(self.param_groups)
+            options = self._options(self.param_groups)
+            check_bounds(self.param_groups[-1], len(self.param_groups) - 1, options)
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -84,12 +93,15 @@ class Shell(Optimizer):
             final = saving.taken_out(given)
             loaded.append(saving.unpack(final, self._describe(), self._device()))
             self._options([{**self.defaults, **group} for group in final["param_groups"]])
-            return final
+            # A run that was saved before there were bounds keeps this optimizer's.
+            own = [{"bounds": group.get("bounds")} for group in self.param_groups]
+            pairs = zip(chain(own, repeat({})), final["param_groups"], strict=False)
+            return {**final, "param_groups": [{**ours, **theirs} for ours, theirs in pairs]}
 
         def adopt(_: Optimizer) -> None:
             self._solver.options = self._options(self.param_groups)
             self._solver.state, self._described = loaded[0]
-            self._session = None
+            self._session, self._solver.history = None, History()
 
         # As the last hook before loading and the first after it, these see what users' hooks do.
         with (
@@ -169,6 +181,7 @@ class Shell(Optimizer):
             if state.current is not None and state.current.x.device != device:
                 self._solver.restart()
             self._solver.options.check_size(self._session.parameters.size)
+        self._session.bound(pairs_of(self.param_groups, trained), self._solver.options)
         return self._session
 
     def _options(self, groups: Sequence[Mapping[str, Any]]) -> Options:

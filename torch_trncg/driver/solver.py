@@ -28,6 +28,7 @@ from ..objectives.base import Point, differs
 from ..objectives.differences import measure_noise
 from ..options import Options
 from ..report import FINAL, Report, Status, message_of
+from ..watching.history import History
 from .pacing import Pace
 from .resuming import Resumption
 
@@ -56,6 +57,8 @@ class Visit:
     gradient: Gradient
     grad_norm: float
     fused: bool = False
+    # The digest of the bounds, by which the gradient's norm was projected.
+    bounds: int = 0
 
 
 @dataclass
@@ -74,7 +77,7 @@ class State:
 class Solver:
     def __init__(self, options: Options, state: State | None = None) -> None:
         self.options, self.state = options, state or State()
-        self._resumption = Resumption()
+        self.history, self._resumption = History(), Resumption()
 
     @property
     def done(self) -> bool:
@@ -93,12 +96,14 @@ class Solver:
         """Take up the run at a point. The loss, the parameters or both may have changed."""
         self.options.check_size(len(point.x))
         state, last = self.state, self.state.current
-        same_x = False
+        same_x, box = False, point.objective.box
         if last is not None:
             distance, point.x_norm = norms((point.x != last.x).to(point.x), point.x)
             same_x = not distance
         if last and same_x and point.value == last.value and not self.streaming:
-            point.derivative, point.grad_norm = last.gradient, last.grad_norm
+            point.derivative = last.gradient
+            if not (box or last.bounds):
+                point.grad_norm = last.grad_norm
         if not point.is_valid:
             culprit = "gradient" if math.isfinite(point.value) else "loss"
             raise ValueError(
@@ -106,7 +111,10 @@ class Solver:
                 "unchanged. Look for NaN in the data, or a log, sqrt or division at zero."
             )
         changed = False
-        if last is not None:
+        if last is not None and last.bounds != _digest(point):
+            # The last point may lie outside the new bounds.
+            same_x = False
+        elif last is not None:
             objective = point.objective
             evaluate = objective.evaluate_plainly if last.fused else objective.evaluate
             value = point.value if same_x else evaluate(last.x).value
@@ -153,7 +161,9 @@ class Solver:
             outcome = replace(outcome, detail=f"{outcome.detail} {raised}".strip())
         self._commit(outcome, context)
         context.state.ledger.spent += objective.work - work
-        state.counts.iterations += moved
+        if moved:
+            state.counts.iterations += 1
+            self.history._add(self.report())
         return outcome.point
 
     def examine(self, point: Point) -> None:
@@ -161,8 +171,8 @@ class Solver:
         context = AutoContext(self.options, self.state.method)
         self._commit(verdict.examine(point, context), context)
 
-    def stop(self, status: Status) -> None:
-        self.state.status, self.state.detail = status, ""
+    def stop(self, status: Status, detail: str = "") -> None:
+        self.state.status, self.state.detail = status, detail
 
     def report(self) -> Report:
         state, options = self.state, self.options
@@ -213,13 +223,19 @@ def snapshot(state: T) -> T:
     """Copy the mutable dataclasses of a tree. Tensors and tuples are never changed in place."""
     result = copy.copy(state)
     for name, value in vars(state).items():
-        if is_dataclass(value):
+        if is_dataclass(value) and not isinstance(value, Visit):
             setattr(result, name, snapshot(value))
     return result
 
 
 def _visit(point: Point) -> Visit:
-    return Visit(point.x, point.value, point.derivative, point.grad_norm, point.fused)
+    return Visit(
+        point.x, point.value, point.derivative, point.grad_norm, point.fused, _digest(point)
+    )
+
+
+def _digest(point: Point) -> int:
+    return point.objective.box.digest if point.objective.box else 0
 
 
 def _initial_radius(options: Options) -> float:

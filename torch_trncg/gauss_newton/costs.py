@@ -54,6 +54,14 @@ def sketch_cost(source: JacobianSource, costs: Costs, height: int) -> float:
     return build + height * n * (height + ENTRY) + height**3 / 2 + solves
 
 
+def solve_cost(source: JacobianSource, costs: Costs, height: int) -> float:
+    if sketch_cost(source, costs, height) < costs.dense:
+        return _SKETCHED_ITERATIONS * costs.product
+    if costs.dense == costs.normal:
+        return 4.0 * source.layout.size**2
+    return costs.product + STREAMED * source.linear.size**2
+
+
 def is_worth_forming(source: JacobianSource) -> bool:
     """Whether products are faster with J's entries: they stay in cache, and have many slots."""
     entries = source.linear.size * source.layout.size

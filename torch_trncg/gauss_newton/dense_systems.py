@@ -38,6 +38,9 @@ class NormalEquations(DenseSystem):
     def step(self) -> Tensor:
         return self._solve(self._gradient)
 
+    def solutions(self, rows: Tensor) -> Tensor:
+        return torch.stack([self._solve(row) for row in rows])
+
     def correction(self, trial: Trial, step: Tensor, share: float) -> Tensor | None:
         if (pulled := self._pulled_change(trial)) is None:
             return None
@@ -71,10 +74,13 @@ class NormalSystem(NormalEquations):
         self._factor = cholesky(self._matrix, self._shift[: len(self._matrix)], self._room)
         return self._factor is not None
 
+    def solutions(self, rows: Tensor) -> Tensor:
+        return self._solve(rows)
+
     def _solve(self, vector: Tensor) -> Tensor:
         assert self._factor is not None
         solution, order = vector / self._shift, len(self._matrix)
-        solution[:order] = self._factor.solve(vector[:order])
+        solution[..., :order] = self._factor.solve(vector[..., :order])
         return solution.neg_()
 
 
@@ -108,6 +114,10 @@ class KernelSystem(DenseSystem):
 
     def step(self) -> Tensor:
         return self._solve_with_rest(self._residuals, 1.0)
+
+    def solutions(self, rows: Tensor) -> Tensor:
+        free = rows / self._shift
+        return torch.stack([self._solve(-self._jacobian.push(row)) for row in free]) - free
 
     def correction(self, trial: Trial, step: Tensor, share: float) -> Tensor | None:
         if (change := self._change(trial)) is None:

@@ -11,7 +11,7 @@ from ..kronecker.coordinates import Coordinates
 from ..kronecker.moments import layer_moments
 from ..linalg.vectors import read
 from ..linalg.workspace import Workspace
-from .costs import count_costs
+from .costs import count_costs, solve_cost
 from .dense_choice import cheapest_system, least_cost, residual_change
 from .jacobian_matrices import add_normal_matrix
 from .jacobian_source import JacobianSource
@@ -71,6 +71,9 @@ class GaussNewton:
             # Mapping the rows may show the matrix to be dearer than it looked.
             self._source.mapped_within(budget / self.costs().gradient)
         return least_cost(self._source, self.costs(), height)
+
+    def solve_cost(self, height: int) -> float:
+        return solve_cost(self._source, self.costs(), height)
 
     def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem:
         return cheapest_system(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..graph.layout import Layout
 from ..kronecker.coordinates import Coordinates
+from ..linalg.vectors import inner
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,17 @@ class DenseSystem(Protocol):
     def step(self) -> Tensor:
         """-(G + λI)⁻¹g."""
 
+    def solutions(self, rows: Tensor) -> Tensor:
+        """The same, with each row in place of g."""
+
+    def curvature(self, step: Tensor, gradient: Tensor) -> Tensor:
+        """sᵀ(G + λI)s for the s of `step()`."""
+        return -inner(gradient, step)
+
+    def expand(self, step: Tensor, share: float) -> Tensor:
+        """The change in the parameters, for about this share of `step()`."""
+        return self.coordinates.expand(step)
+
     def correction(self, trial: Trial, step: Tensor, share: float) -> Tensor | None:
         """What to add to the step that led to this trial, for it to end where a share of `step()`
         would if the residuals were linear. None if the trial's residuals cannot be read.
@@ -74,6 +86,9 @@ class Curvature(Protocol):
 
     def dense_cost(self, height: int, budget: float) -> float:
         """The least of an exact solve's and a sketch's. Above the budget it may be a guess."""
+
+    def solve_cost(self, height: int) -> float:
+        """Of one more solve with that system's factor."""
 
     def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem | None:
         """In the coordinates' dtype. They must be plain on any layer with weight decay."""

@@ -54,7 +54,7 @@ class SketchedSystem(NormalEquations):
         assert self._factor is not None
         # With the seed of the sketch, a probe would line up with its signs.
         probes = probe_like(self._matrix[:_PROBES], seed=1).sign_()
-        inverse_trace = float(sum(self._factor.solve_lower(p).square().sum() for p in probes))
+        inverse_trace = float(self._factor.solve_lower(probes).square().sum())
         return len(self._matrix) - self._mean_shift * inverse_trace / len(probes)
 
     def _solve(self, vector: Tensor) -> Tensor:

@@ -148,6 +148,11 @@ class Coordinates:
         """Wᵀ·gradient, in the dtype of these coordinates."""
         return self._rotated(gradient if self.units is None else gradient * self.units)
 
+    def rows_of(self, index: Tensor) -> Tensor:
+        """These rows of W."""
+        units = torch.nn.functional.one_hot(index, self.source.size).to(self.dtype)
+        return torch.vmap(self.reduce)(units)
+
     def reduce_diagonal(self, diagonal: Tensor) -> Tensor:
         """The diagonal of WᵀDW, where W only reorders and rescales the entries that D bears on."""
         return self.reduce(diagonal if self.units is None else diagonal * self.units)

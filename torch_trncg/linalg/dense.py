@@ -70,13 +70,19 @@ class Cholesky:
 
     upper: Tensor
 
-    def solve_lower(self, vector: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.upper.T, vector[:, None], upper=False)[:, 0]
+    def solve_lower(self, rows: Tensor) -> Tensor:
+        """For one vector, or for each row of a matrix."""
+        return _by_triangle(self.upper.T, rows, upper=False)
 
-    def solve(self, vector: Tensor) -> Tensor:
+    def solve(self, rows: Tensor) -> Tensor:
         # Two triangular solves: `cholesky_solve` copies the factor at every call.
-        half = self.solve_lower(vector)[:, None]
-        return torch.linalg.solve_triangular(self.upper, half, upper=True)[:, 0]
+        return _by_triangle(self.upper, self.solve_lower(rows), upper=True)
+
+
+def _by_triangle(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
+    if rows.dim() == 1:
+        return torch.linalg.solve_triangular(triangle, rows[:, None], upper=upper)[:, 0]
+    return torch.linalg.solve_triangular(triangle, rows.T, upper=upper).T
 
 
 def cholesky(matrix: Tensor, shift: float | Tensor, out: Tensor | None = None) -> Cholesky | None:

@@ -6,6 +6,9 @@ region.py.
 
 import math
 
+from torch import Tensor
+
+from ..bounds.steps import BoxedModel, restricted
 from ..linalg.capped_cg import capped_cg
 from ..linalg.krylov_path import Exit, KrylovPath, Solution
 from ..linalg.truncated_cg import CGSettings, truncated_cg
@@ -16,6 +19,9 @@ from .oracle import Oracle
 from .region import Step
 from .tolerances import Tolerances
 from .trust_region import Subproblem, TrustRegionMethod
+
+# The most faces of a box that one step's CG is run on.
+_FACES = 5
 
 
 class NewtonCG(TrustRegionMethod):
@@ -49,7 +55,7 @@ class KrylovSubproblem:
         if self._point.grad_norm == 0:
             return self.oracle.step(radius)
         solution = self._truncated_cg(radius)
-        cg_step = self._as_step(solution)
+        cg_step = self._as_step(solution, radius)
         large_gradient = self._point.grad_norm > self._tolerances.grad
         if self._tolerances.automatic:
             # With no tolerance given, any decrease that the loss can show is worth taking.
@@ -73,7 +79,18 @@ class KrylovSubproblem:
         self._interior = None if solution.on_boundary else solution
         return solution
 
-    def _as_step(self, solution: Solution) -> Step:
+    def _on_face(self, free: Tensor, gradient: Tensor, radius: float) -> Tensor:
+        if not gradient.any():
+            return gradient
+        product = restricted(self._point.product, free)
+        return self._solve(product, gradient, radius, self._settings, KrylovPath(0)).step
+
+    def _as_step(self, solution: Solution, radius: float) -> Step:
         """The ratio test uses the model without the regularisation."""
+        point = self._point
+        if point.room and point.room.excludes(solution.step).any():
+            model = BoxedModel(widen(point.gradient), point.product, point.room)
+            step, value = model.refined(solution.step, radius, self._on_face, _FACES)
+            return Step(step, -value)
         penalty = 0.5 * self._settings.shift * dot(solution.step, solution.step)
         return Step(solution.step, penalty - solution.model)

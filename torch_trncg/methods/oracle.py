@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from ..bounds.steps import BoxedModel, embedded, restricted
 from ..linalg.cg_oracle import cg_oracle
-from ..linalg.eigen_oracle import Answer, Query, exact_oracle
+from ..linalg.eigen_oracle import Answer, Finding, Query, exact_oracle
 from ..linalg.lanczos import lanczos_oracle
-from ..linalg.vectors import dot, random_unit, widen
+from ..linalg.vectors import Product, dot, random_unit, widen
 from ..objectives.base import Point
 from .base import Context
 from .region import Step
@@ -29,7 +33,7 @@ class Oracle:
             # A wrong double backward may have been invisible where it was first checked.
             self._point.objective.vet(self._point.original)
             self._point.objective.meter.counts.oracle_calls += 1
-            self._answer = self._compute()
+            self._answer = self._compute(self._point.interior)
         return self._answer
 
     def relaxed(self, epsilon: float) -> "Oracle":
@@ -38,13 +42,38 @@ class Oracle:
     def step(self, radius: float) -> Step | None:
         """s = ±δv with gᵀs ≤ 0, or None if no negative curvature was found."""
         answer = self.ask()
+        if room := self._point.room:
+            model = BoxedModel(widen(self._point.gradient), self._point.product, room)
+            return _within(model, answer, radius) or _within(model, self._off_the_bounds, radius)
         if answer.direction is None or answer.eigenvalue is None:
             return None
         slope = dot(widen(self._point.gradient), answer.direction)
         decrease = radius * (abs(slope) - 0.5 * radius * answer.eigenvalue)
         return Step(-math.copysign(radius, slope) * answer.direction, decrease)
 
-    def _compute(self) -> Answer:
+    @cached_property
+    def _off_the_bounds(self) -> Answer:
+        """A parameter that only rests on its bound proves nothing, but may show a way down."""
+        room, interior = self._point.room, self._point.interior
+        assert room is not None and interior is not None
+        return (
+            Answer(Finding.CERTIFIED, None)
+            if (room.closed | interior).all()
+            else self._compute(~room.closed)
+        )
+
+    def _compute(self, free: Tensor | None) -> Answer:
+        point, hessian = self._point, self._hessian() if self._hessian else None
+        if free is None:
+            return self._search(point.product, widen(point.x), hessian)
+        if not free.any():
+            return Answer(Finding.CERTIFIED, None)
+        hessian = None if hessian is None else hessian[free][:, free]
+        answer = self._search(restricted(point.product, free), widen(point.x)[free], hessian)
+        direction = None if answer.direction is None else embedded(answer.direction, free)
+        return replace(answer, direction=direction)
+
+    def _search(self, product: Product, like: Tensor, hessian: Tensor | None) -> Answer:
         point, options = self._point, self._context.options
         query = Query(
             self.epsilon,
@@ -55,9 +84,19 @@ class Oracle:
             # With its tolerances given, a published method keeps the paper's count.
             sharp=options.method == "auto" or not options.given_curvature_tol,
         )
-        if self._hessian is not None:
-            return exact_oracle(self._hessian(), query)
-        start = random_unit(widen(point.x), self._context.generator(point.x.device))
+        if hessian is not None:
+            return exact_oracle(hessian, query)
+        start = random_unit(like, self._context.generator(point.x.device))
         if options.oracle == "cg":
-            return cg_oracle(point.product, start, query)
-        return lanczos_oracle(point.product, start, query, early=options.oracle == "lanczos-early")
+            return cg_oracle(product, start, query)
+        return lanczos_oracle(product, start, query, early=options.oracle == "lanczos-early")
+
+
+def _within(model: BoxedModel, answer: Answer, radius: float) -> Step | None:
+    """A bound may block the direction on one side and not on the other."""
+    if answer.direction is None:
+        return None
+    start = torch.zeros_like(answer.direction)
+    sides = (model.towards(start, length * answer.direction) for length in (radius, -radius))
+    step, value = min(sides, key=lambda pair: pair[1])
+    return Step(step, -value) if value < 0 else None

@@ -1,7 +1,10 @@
 """A point as it looks in other units, z = x/u. Any method can run on it unchanged."""
 
+from functools import cached_property
+
 from torch import Tensor
 
+from ..bounds.box import Box
 from ..closures.gradient import Gradient
 from ..linalg.vectors import widen
 from ..objectives.base import Point
@@ -23,6 +26,14 @@ class Rescaled(Point):
     @property
     def derivative(self) -> Gradient:
         return self._gradient()
+
+    @property
+    def gradient(self) -> Tensor:
+        return self.derivative.vector
+
+    @cached_property
+    def room(self) -> Box | None:
+        return self.base.room and self.base.room.in_units(self.units)
 
     def moved_by(self, step: Tensor, *, plainly: bool = False) -> "Rescaled":
         return Rescaled(self.base.moved_by(step * self.units, plainly=plainly), self.units)

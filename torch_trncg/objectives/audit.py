@@ -5,13 +5,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
+import torch
 from torch import Tensor
 
 from ..linalg.vectors import is_finite, norm, probe_like
 from ..meter import Meter
 from ..units.sizes import magnitudes, singles
+from .axes import lengths_at
 from .base import Point
-from .differences import difference_product, difference_step, finite_difference_product
+from .differences import (
+    difference_product,
+    difference_step,
+    finite_difference_product,
+    has_more_room,
+    inside,
+)
 
 # Operations with a kink. A difference that steps over one says nothing about the Hessian.
 KINKS = frozenset(
@@ -101,7 +109,7 @@ class Auditor:
     def vet(self, point: Point, find_traits: Callable[[], Traits]) -> None:
         audit, objective = self._audit, point.objective
         if audit.differences:
-            point.lengths(afresh=True)
+            lengths_at(point, afresh=True)
         if (audit.differences or point.x is self._vetted) and not self.due:
             return
         # The ledger pays for an audit by its price, so that a step taken again costs the same.
@@ -138,6 +146,7 @@ class Auditor:
 
     def _exact(self, point: Point, vector: Tensor) -> Tensor | None:
         image = point.exact_product(vector)
+        image = None if image is None else point.on_face(image)
         self._singular = image is not None and not is_finite(image)
         self._missing = image is None or self._singular
         return None if self._missing else image
@@ -147,7 +156,7 @@ class Auditor:
         guess = magnitudes(point.x, singles(point.objective.sizes))
         verdict = self._check(point, guess, traits)
         if verdict is not Verdict.RIGHT and not self._missing:
-            lengths = point.lengths(afresh=True)
+            lengths = lengths_at(point, afresh=True)
             if float((lengths / guess).log().abs().max()) > 2:
                 return self._check(point, lengths, traits)
         return verdict
@@ -164,6 +173,8 @@ class Auditor:
         probe = (
             (probe_like(point.x, seed=1) * lengths).to(point.x.dtype).masked_fill(traits.fixed, 0)
         )
+        if point.room:
+            probe = point.on_face(torch.where(has_more_room(point, probe), probe, -probe))
         if (image := self._exact(point, probe)) is None:
             return Verdict.WRONG
         differences, tolerance = [], traits.eps ** (1 / 3)
@@ -177,6 +188,8 @@ class Auditor:
         if not size(differences[-1] - differences[-2]) <= 0.1 * error:
             return Verdict.UNKNOWN
         # Where only the Hessian jumps, central differences settle on the mean of its two sides.
-        ahead = point.objective.evaluate(point.x + step * probe).gradient
+        ahead = point.on_face(
+            point.objective.evaluate(inside(point, step * probe)).derivative.vector
+        )
         steady = size((ahead - point.gradient) / step - differences[-1]) <= 0.3 * error
         return Verdict.WRONG if steady else Verdict.UNKNOWN

@@ -47,7 +47,7 @@ class AutogradObjective(Objective):
     def __init__(self, setting: Setting) -> None:
         self.scene, self.audit, self.reader = setting.scene, setting.audit, setting.reader
         self.parameters = setting.scene.parameters
-        super().__init__(setting.meter, self.parameters.eps, self.parameters.sizes)
+        super().__init__(setting.meter, self.parameters.eps, self.parameters.sizes, self.scene.box)
         # From the first evaluation: what `step` returns, and what the graph is made of.
         self.returned: Any = None
         self._kinds: frozenset[str] = frozenset()

@@ -3,23 +3,22 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..bounds.box import Box
 from ..closures.gradient import Gradient
 from ..ledger import PRODUCT_WORK, VALUE_WORK, Price
 from ..linalg.vectors import Product, dots, norm, root_of, widen
 from ..meter import LimitReached, Meter
 from ..report import Status
-from ..units.sizes import FEW, magnitudes, singles
-from ..units.survey import Survey, survey_axis
+from ..units.sizes import FEW
+from ..units.survey import Survey
 from .journal import Journal
 
 _BOTTOM = -1e100
-# A survey is not begun without this many calls to spare for each axis.
-_CALLS_AN_AXIS = 16
 
 
 class Objective(ABC):
@@ -32,8 +31,9 @@ class Objective(ABC):
     # Up to this many parameters, all of them are surveyed.
     most_surveyed: float = FEW
 
-    def __init__(self, meter: Meter, eps: float, sizes: Sequence[int]) -> None:
-        self.meter, self.eps = meter, eps
+    def __init__(self, meter: Meter, eps: float, sizes: Sequence[int], box: Box | None) -> None:
+        # The function is never evaluated outside the box.
+        self.meter, self.eps, self.box = meter, eps, box
         # Those of the tensors in the flat vector.
         self.sizes = sizes
         self.survey: Survey | None = None
@@ -113,7 +113,11 @@ class Objective(ABC):
 
 
 class Point(ABC):
-    """A point and its value. Derivatives are computed when first asked for."""
+    """A point and its value. Derivatives are computed when first asked for.
+
+    A parameter that the gradient presses against its bound is *held*. The gradient and the Hessian
+    are zero there, so that a method sees the problem on the face where the point lies.
+    """
 
     # The loss with its graph, where one graph covers all of the data.
     loss: Tensor | None = None
@@ -144,7 +148,30 @@ class Point(ABC):
 
     @property
     def gradient(self) -> Tensor:
-        return self.derivative.vector
+        return self.on_face(self.derivative.vector)
+
+    @cached_property
+    def room(self) -> Box | None:
+        """The steps that keep the bounds. The held parameters have none."""
+        box = self.objective.box
+        return box and box.around(self.x, box.blocks(self.x, -self.derivative.vector))
+
+    @cached_property
+    def interior(self) -> Tensor | None:
+        """The parameters that are on no bound."""
+        return (self.room.lower < 0) & (self.room.upper > 0) if self.room else None
+
+    def on_face(self, vector: Tensor) -> Tensor:
+        return vector if self.room is None else vector.masked_fill(self.room.closed, 0)
+
+    def inward(self, direction: Tensor) -> Tensor:
+        """Without the entries that a bound stops at once."""
+        room = self.room
+        return (
+            direction
+            if room is None
+            else direction.masked_fill(room.blocks(direction.new_zeros(()), direction), 0)
+        )
 
     @cached_property
     def grad_norm(self) -> float:
@@ -167,7 +194,8 @@ class Point(ABC):
         """H·vector, in the vector's dtype, which may be wider than the point's."""
         if self.objective.audit_due:
             self.objective.vet(self)
-        return self.objective.counted("H", self.uncounted_product, vector, PRODUCT_WORK)
+        free = self.on_face(vector)
+        return self.on_face(self.objective.counted("H", self.uncounted_product, free, PRODUCT_WORK))
 
     def exact_product(self, vector: Tensor) -> Tensor | None:
         """Without differences, or None where that cannot be done."""
@@ -191,35 +219,13 @@ class Point(ABC):
             self._kept_hessian = objective.uses_differences and (objective.survey or True), matrix
         return matrix
 
-    def change_along(self, index: int, offset: float) -> float:
-        """How the value changes when one entry moves."""
-        objective, x = self.objective, self.x.clone()
-        objective.meter.check_time()
-        objective.require_calls(1)
-        objective.work += VALUE_WORK
-        x[index] += offset
-        return objective.value_at(x) - self.value
-
-    def lengths(self, *, afresh: bool = False) -> Tensor:
-        """How far each entry can move before the function is no longer near its parabola."""
-        objective, last = self.objective, self.objective.survey
-        if last and (last.x is self.x or (not afresh and last.covers(self.x))):
-            return last.lengths
-        alone = singles(objective.sizes, objective.most_surveyed)
-        if objective.calls_left < _CALLS_AN_AXIS * len(alone):
-            return magnitudes(self.x, [])
-        lengths, axes = magnitudes(self.x, alone), []
-        positions, guesses = self.x[alone].tolist(), lengths[alone].tolist()
-        for index, position, guess in zip(alone, positions, guesses, strict=True):
-            change = partial(self.change_along, index)
-            axes.append(survey_axis(change, position, self.value, guess, objective.eps))
-        lengths[alone] = lengths.new_tensor([axis.length for axis in axes])
-        objective.survey = Survey(self.x, self.value, lengths, axes)
-        return lengths
+    def movable(self) -> Sequence[int]:
+        room = self.room
+        return range(len(self.x)) if room is None else (~room.closed).nonzero()[:, 0].tolist()
 
     def _hessian(self) -> Tensor:
-        matrix = widen(self.x).new_empty((len(self.x), len(self.x)))
-        for row in range(len(matrix)):
+        matrix = widen(self.x).new_zeros((len(self.x), len(self.x)))
+        for row in self.movable():
             unit = torch.zeros_like(self.x)
             unit[row] = 1
             matrix[row] = self.product(unit)
@@ -231,7 +237,8 @@ class Point(ABC):
         if not objective.must_move:
             objective.require_calls(1)
         objective.work += VALUE_WORK
-        x = (self.x + step).to(self.x.dtype)
+        box = objective.box
+        x = box.landing(self.x, self.on_face(step)) if box else (self.x + step).to(self.x.dtype)
         for start, stop in self.derivative.unused:
             x[start:stop] = self.x[start:stop]
         return objective.evaluate_plainly(x) if plainly else objective.evaluate(x)

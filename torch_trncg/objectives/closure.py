@@ -17,8 +17,9 @@ from ..ledger import HIDDEN, NODE, Price
 from ..linalg.vectors import dot
 from ..units.sizes import magnitudes
 from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting
+from .axes import lengths_at
 from .base import Point
-from .differences import difference_step
+from .differences import difference_step, inside
 
 NO_GRAPH = "The closure makes its own gradient, so there is no graph to read."
 
@@ -37,7 +38,7 @@ class ClosureObjective(AutogradObjective):
 
     def vet(self, point: Point) -> None:
         if self.opaque:
-            point.lengths(afresh=True)
+            lengths_at(point, afresh=True)
         else:
             super().vet(point)
 
@@ -135,8 +136,9 @@ class ClosureObjective(AutogradObjective):
         lengths = magnitudes(point.x, [])
         step = (point.gradient * lengths * lengths).to(point.x.dtype)
         step *= difference_step(step, lengths, 4 * self.eps ** (1 / 3))
-        ahead, behind = (self.record(point.x + s) for s in (step, -step))
-        expected = 2 * dot(step, point.gradient)
+        ends = inside(point, step), inside(point, -step)
+        ahead, behind = map(self.record, ends)
+        expected = dot(ends[0] - ends[1], point.derivative.vector)
         by_roots = abs(float(ahead.loss.detach() - behind.loss.detach()) - expected)
         if ahead.returned_value is not None and behind.returned_value is not None:
             by_return = abs(ahead.returned_value - behind.returned_value - expected)
@@ -186,7 +188,7 @@ class ClosurePoint(AutogradPoint):
         self._open()
         model = self.objective.reader.read(self.graph, self._restore)
         if not isinstance(model, str):
-            model.learn_gradient(self.gradient)
+            model.learn_gradient(self.derivative.vector)
         return model
 
     def coarsest_eps(self) -> float:

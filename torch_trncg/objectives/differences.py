@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..ledger import VALUE_WORK
 from ..linalg.vectors import dot, is_finite, probe_like, widen
+from .axes import lengths_at
 from .base import Point
 
 _NOISE_SAMPLES = 3
@@ -19,17 +20,42 @@ def difference_step(vector: Tensor, lengths: Tensor, share: float) -> float:
 
 
 def difference_product(point: Point, vector: Tensor, step: float) -> Tensor:
-    """H·vector as a central difference of gradients."""
-    objective = point.objective
-    objective.require_calls(2)
-    ahead, behind = point.x + step * vector, point.x - step * vector
-    rise = objective.evaluate_plainly(ahead).gradient - objective.evaluate_plainly(behind).gradient
-    return rise / (2 * step)
+    """H·vector as a central difference of gradients, or by one-sided ones beside a bound."""
+    objective, box = point.objective, point.objective.box
+
+    def gradient(offset: Tensor) -> Tensor:
+        return objective.evaluate_plainly(inside(point, offset)).derivative.vector
+
+    move = step * vector
+    if box is None or not (box.excludes(point.x + move) | box.excludes(point.x - move)).any():
+        objective.require_calls(2)
+        return point.on_face((gradient(move) - gradient(-move)) / (2 * step))
+    ahead = has_more_room(point, vector)
+    step = min(step, box.reach(point.x, torch.where(ahead, vector, -vector)) / 2)
+    image = torch.zeros_like(vector)
+    for side, part in ((step, vector * ahead), (-step, vector * ~ahead)):
+        if part.any():
+            objective.require_calls(2)
+            rise = 4 * gradient(side * part) - gradient(2 * side * part)
+            image += (rise - 3 * point.derivative.vector) / (2 * side)
+    return point.on_face(image)
+
+
+def inside(point: Point, offset: Tensor) -> Tensor:
+    box = point.objective.box
+    return box.project(point.x + offset) if box else point.x + offset
+
+
+def has_more_room(point: Point, vector: Tensor) -> Tensor:
+    """For each entry, whether it can go further along the vector than against it."""
+    box = point.objective.box
+    assert box is not None
+    return (box.upper - point.x >= point.x - box.lower) == (vector > 0)
 
 
 def finite_difference_product(point: Point, vector: Tensor, power: float = 1 / 3) -> Tensor:
     """Near the edge of the loss's domain, shorten the difference until it stays inside."""
-    if not (step := difference_step(vector, point.lengths(), 2 * point.objective.eps**power)):
+    if not (step := difference_step(vector, lengths_at(point), 2 * point.objective.eps**power)):
         return torch.zeros_like(vector)
     for shortening in (1, 1e-2, 1e-4):
         if is_finite(image := difference_product(point, vector, shortening * step)):
@@ -45,7 +71,10 @@ def measure_noise(point: Point) -> float:
     objective, misses = point.objective, [0.0]
     for seed in range(int(min(_NOISE_SAMPLES, objective.calls_left))):
         x = point.x * (1 + 4 * objective.eps * probe_like(point.x, seed))
+        x = objective.box.project(x) if objective.box else x
         objective.work += VALUE_WORK
-        misses.append(abs(objective.value_at(x) - point.value - dot(point.gradient, x - point.x)))
+        misses.append(
+            abs(objective.value_at(x) - point.value - dot(point.derivative.vector, x - point.x))
+        )
     point.noise = max(miss for miss in misses if miss < math.inf)
     return point.noise

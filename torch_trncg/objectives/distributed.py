@@ -29,7 +29,7 @@ from .summed import SummedCurvature
 
 class DistributedObjective(Objective):
     def __init__(self, local: AutogradObjective, group: ProcessGroup) -> None:
-        super().__init__(local.meter, local.eps, local.sizes)
+        super().__init__(local.meter, local.eps, local.sizes, local.box)
         self.local, self.ranks = local, Ranks(group, local.parameters.device, local.meter)
         self.meter.shared = True
         self.wide_penalty = local.wide_penalty
@@ -51,6 +51,8 @@ class DistributedObjective(Objective):
                 "The ranks' parameters differ. Give every rank the same model: seed them alike, "
                 "broadcast the parameters from rank 0, or use DistributedDataParallel."
             )
+        if not self.ranks.all_equal(self.box.digest if self.box else 0):
+            raise ValueError("The ranks' bounds differ. Give every rank the same ones.")
         if (price := self.local.price) is not None:
             flops, nodes, layered = self.ranks.mean_of(price.flops, price.nodes, price.layered)
             self.price = Price(flops, nodes, layered > 0)

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 from torch import Tensor
 
+from ..bounds.box import Box
 from ..closures.gradient import Gradient
 from ..linalg.vectors import is_finite
 from ..meter import Meter
+from .axes import lengths_at, room_along
 from .base import Objective, Point
 from .differences import finite_difference_product
 
@@ -46,8 +48,15 @@ class Callables:
 class FunctionObjective(Objective):
     """A derivative that is not given comes from central differences of the one before it."""
 
-    def __init__(self, callables: Callables, meter: Meter, size: int, sign: float = 1.0) -> None:
-        super().__init__(meter, _EPS, [size])
+    def __init__(
+        self,
+        callables: Callables,
+        meter: Meter,
+        size: int,
+        sign: float = 1.0,
+        box: Box | None = None,
+    ) -> None:
+        super().__init__(meter, _EPS, [size], box)
         self.callables, self.sign = callables, sign
         self.has_hessian = callables.hess is not None
         self.hessian_evals = 0
@@ -71,11 +80,12 @@ class FunctionObjective(Objective):
             return math.nan
 
     def vet(self, point: Point) -> None:
-        point.lengths(afresh=True)
+        lengths_at(point, afresh=True)
 
     def call(self, x: Array) -> Any:
         self.meter.counts.closure_evals += 1
-        return self.callables.fun(x.copy(), *self.callables.args)
+        x = x.clip(self.box.lower.numpy(), self.box.upper.numpy()) if self.box else x.copy()
+        return self.callables.fun(x, *self.callables.args)
 
     @property
     def uses_differences(self) -> bool:
@@ -106,7 +116,8 @@ class FunctionPoint(Point):
         matrix = self._matrix
         if not isinstance(matrix, np.ndarray):
             matrix = matrix.toarray() if issparse(matrix) else matrix @ np.eye(len(self.x))
-        return _finite("hess", torch.from_numpy((matrix + matrix.T) * (self.objective.sign / 2)))
+        whole = torch.from_numpy((matrix + matrix.T) * (self.objective.sign / 2))
+        return _finite("hess", self.on_face(self.on_face(whole).T) if self.room else whole)
 
     def _gradient(self) -> Gradient:
         self.objective.meter.counts.grad_evals += 1
@@ -121,10 +132,12 @@ class FunctionPoint(Point):
     def _product(self, vector: Tensor) -> Tensor:
         if self._callables.hessp is not None:
             image = self._call(self._callables.hessp, vector.numpy().copy())
-            return self.objective.sign * _finite("hessp", _vector("hessp", image, self.x))
+            return self.objective.sign * _finite(
+                "hessp", self.on_face(_vector("hessp", image, self.x))
+            )
         if self._callables.hess is not None:
             image = _vector("hess", self._matrix @ vector.numpy(), self.x)
-            return self.objective.sign * _finite("hess", image)
+            return self.objective.sign * _finite("hess", self.on_face(image))
         # A gradient that is itself a difference is rougher, and needs a longer step.
         return finite_difference_product(self, vector, 1 / 3 if self._callables.jac else 1 / 4)
 
@@ -138,19 +151,35 @@ class FunctionPoint(Point):
             matrix = np.atleast_2d(np.asarray(matrix, dtype=np.float64))
         if matrix.shape != (n, n):
             raise ValueError(f"hess must return shape {(n, n)}; got {matrix.shape}.")
+        if self.room and isinstance(matrix, np.ndarray):
+            # The curvature may well be infinite at a bound.
+            return np.where(self.room.closed.numpy(), 0.0, matrix)
         return matrix
 
     def _difference_gradient(self) -> Tensor:
         if not math.isfinite(self.value):
             return torch.full_like(self.x, torch.nan)
         x, gradient = self.x.numpy(), torch.empty_like(self.x)
-        for index, step in enumerate(_EPS ** (1 / 3) * self.lengths().numpy()):
+        for index, step in enumerate(_EPS ** (1 / 3) * lengths_at(self).numpy()):
+            if step > min(-(room := room_along(self, index))[0], room[1]):
+                gradient[index] = self._one_sided_slope(index, step, *room)
+                continue
             ahead, behind = x.copy(), x.copy()
             ahead[index] += step
             behind[index] -= step
             rise = _scalar(self.objective.call(ahead)) - _scalar(self.objective.call(behind))
             gradient[index] = rise / (ahead[index] - behind[index] or math.inf)
         return gradient
+
+    def _one_sided_slope(self, index: int, step: float, least: float, most: float) -> float:
+        step = min(step, most / 2) if most > -least else -min(step, -least / 2)
+        near, far = self.x.numpy().copy(), self.x.numpy().copy()
+        near[index] += step
+        if not (step := near[index] - float(self.x[index])):
+            return 0.0
+        far[index] += 2 * step
+        rise = 4 * _scalar(self.objective.call(near)) - _scalar(self.objective.call(far))
+        return (rise - 3 * self.objective.sign * self.value) / (2 * step)
 
     def _call(self, function: Callable[..., Any], *more: Array) -> Any:
         return function(self.x.numpy().copy(), *more, *self._callables.args)

@@ -14,6 +14,9 @@ class SummedCurvature(Curvature):
     def dense_cost(self, height: int, budget: float) -> float:
         return self.costs().normal
 
+    def solve_cost(self, height: int) -> float:
+        return 4.0 * self.layout.size**2
+
     def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem | None:
         order = coordinates.layout.covered_size
         matrix = coordinates.diagonal.new_zeros((order, order))

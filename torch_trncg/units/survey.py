@@ -49,10 +49,10 @@ class Survey:
 
 
 def survey_axis(
-    change: Callable[[float], float], position: float, value: float, guess: float, eps: float
+    bend: Callable[[float], float], position: float, value: float, guess: float, eps: float
 ) -> Axis:
-    """`change(t)` is how much the value changes when the entry at this position moves by t."""
-    ladder = _Ladder(change, position, value, 2 * eps**0.25 * guess, eps)
+    """`bend(t)` is the second difference at a spacing of t, for the entry at this position."""
+    ladder = _Ladder(bend, position, value, 2 * eps**0.25 * guess, eps)
     good = min(30 * math.sqrt(eps), _RESOLVED)
     best, blurred = 0, abs(ladder.bend(0)) <= 1e-3 * abs(value)
     for direction in (1, -1) if blurred else (-1, 1):
@@ -74,13 +74,13 @@ def survey_axis(
 class _Ladder:
     def __init__(
         self,
-        change: Callable[[float], float],
+        bend: Callable[[float], float],
         position: float,
         value: float,
         first: float,
         eps: float,
     ) -> None:
-        self._change, self._value, self._first = change, abs(value), first
+        self._bend, self._value, self._first = bend, abs(value), first
         self._ulp, self._rounding = 2 * math.ulp(position) * (eps / math.ulp(1)), eps * abs(value)
         self._bends: dict[int, float] = {}
 
@@ -92,7 +92,7 @@ class _Ladder:
     def bend(self, rung: int) -> float:
         if rung not in self._bends:
             spacing = self.spacing(rung)
-            self._bends[rung] = self._change(spacing) + self._change(-spacing) if spacing else 0.0
+            self._bends[rung] = self._bend(spacing) if spacing else 0.0
         return self._bends[rung]
 
     def error(self, rung: int) -> float:

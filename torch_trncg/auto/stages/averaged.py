@@ -40,7 +40,7 @@ def averaged_step(point: Point, context: AutoContext, model: Curvature) -> Point
         state.key = ""
         return None
     scale = _typical_scale(model.layout, state.moments) or inverse.scale
-    direction = -inverse.solve(g, _DAMPING * scale)
+    direction = point.inward(-inverse.solve(g, _DAMPING * scale))
     slope, squared = dots((g, direction), (direction, direction))
     if not slope < 0:
         return None

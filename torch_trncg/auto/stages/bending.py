@@ -60,7 +60,7 @@ class Landing:
 
 
 def land(point: Point, system: DenseSystem, aim: Aim, longest: float) -> Landing:
-    trial = point.moved_by(system.coordinates.expand(aim.step))
+    trial = point.moved_by(system.expand(aim.step, aim.share))
     rho = ratio(point, trial, aim.predicted)
     if (
         not trial.value < math.inf
@@ -88,7 +88,7 @@ def _corrected(
         if point.objective.calls_left < 1:
             break
         bent = mixer.next(widen(bent), widen(bend)).to(bend.dtype)
-        step = system.coordinates.expand(bent)
+        step = system.expand(bent, aim.share)
         trial = point.moved_by(torch.where(inner(step, step).sqrt() <= longest, step, 0))
         rho, before = ratio(point, trial, aim.predicted), best.rho
         best = replace(best, corrections=count)

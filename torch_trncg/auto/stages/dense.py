@@ -4,7 +4,7 @@ import torch
 
 from ...gauss_newton.model import Curvature, DenseSystem
 from ...kronecker.coordinates import Coordinates
-from ...linalg.vectors import dots, root_of
+from ...linalg.vectors import inner, read, root_of
 from ...objectives.base import Point
 from .bending import AIMED_SHARPNESS, GOOD, MOST_CORRECTIONS, POOR, Aim, Landing, land
 from .state import AutoContext
@@ -60,12 +60,14 @@ def dense_step(
             damping, raised = damping * 10, True
             continue
         step = system.step()
-        whole = coordinates.expand(step)
-        reach, slope, squared = dots((whole, whole), (g, step), (step, step))
+        whole = system.expand(step, 1.0)
+        reach, slope, squared, curvature = read(
+            inner(whole, whole), inner(g, step), inner(step, step), system.curvature(step, g)
+        )
         if (excess := root_of(reach, whole) / longest) > 1:
             damping, raised = damping * 2 * excess, True
             continue
-        aim = Aim(step, slope, -slope - damping * squared).scaled(fraction)
+        aim = Aim(step, slope, curvature - damping * squared).scaled(fraction)
         if not aim.predicted > visible:
             if raised or damping == floor:
                 break

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...bounds.steps import BoxedModel
 from ...linalg.dense import cholesky
 from ...linalg.more_sorensen import ExactSubproblem
 from ...linalg.vectors import dot, norm, widen
@@ -14,7 +15,7 @@ from .bending import GOOD
 from .rescaling import in_own_units
 from .state import AutoContext
 
-_MOST_CORRECTIONS = 3
+_MOST_CORRECTIONS, _FACES = 3, 30
 
 
 class _BendingRegion(Region):
@@ -37,6 +38,8 @@ class _BendingRegion(Region):
                 break
             # Newton's step from there with the old matrix, across the step and not along it.
             stiff = norm(self._hessian) * torch.outer(along, along)
+            if best.interior is not None:
+                stiff += (norm(self._hessian) / point.objective.eps * widen(~best.interior)).diag()
             if not (factor := factor or cholesky(self._hessian + stiff, step.multiplier)):
                 break
             gradient = widen(best.gradient)
@@ -59,12 +62,20 @@ def exact_newton_step(point: Point, context: AutoContext, *, cautious: bool = Tr
     view = in_own_units(point, context, whole=True, cautious=cautious)
     context.state.curvature = hessian_name(point)
     point, context = view.point, view.context
-    exact = ExactSubproblem(hessian := point.hessian(), widen(point.gradient))
+    hessian, g, room = point.hessian(), widen(point.gradient), point.room
+    # Any positive curvature keeps a held parameter where it is.
+    exact = ExactSubproblem(hessian + room.closed.to(g).diag() if room else hessian, g)
     blur = blur_by_entry(point, context, hessian.diagonal())
     visible = visible_decrease(point, context, 0.0) + blur
 
+    def on_face(free: Tensor, slope: Tensor, radius: float) -> Tensor:
+        return ExactSubproblem(hessian[free][:, free], slope).solve(radius).step
+
     def step(radius: float) -> Step | None:
         solution = exact.solve(radius)
+        if room and room.excludes(whole := point.on_face(solution.step)).any():
+            inside, value = BoxedModel(g, hessian.mv, room).refined(whole, radius, on_face, _FACES)
+            return Step(inside, -value, solution.multiplier) if -value > blur else None
         decrease = exact.decrease(solution.step)
         # A last step too small to show in the loss still doubles the digits of x.
         return Step(solution.step, decrease, solution.multiplier) if decrease > blur else None

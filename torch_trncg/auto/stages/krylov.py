@@ -31,7 +31,8 @@ def krylov_step(
     g = coordinates.reduce(point.gradient)
 
     def uncounted(z: Tensor) -> Tensor:
-        return coordinates.reduce(model.product(coordinates.expand(z)))
+        image = model.product(point.on_face(coordinates.expand(z)))
+        return coordinates.reduce(point.on_face(image))
 
     def product(z: Tensor) -> Tensor:
         return objective.counted("G", uncounted, z, costs.product / costs.gradient)
@@ -59,7 +60,7 @@ def krylov_step(
     if fraction < 1:
         # The path is no guide to a step that is short by choice.
         solution, path = solution.scaled(fraction, g), KrylovPath(0)
-    trial, length = _search(point, context, coordinates, g, solution, path, damping)
+    trial, length = _search(point, context, model, coordinates, g, solution, path, damping)
     state.step_curvature = -2 * whole.model / ((length / fraction) ** 2 or torch.inf)
     hints = (trial.x - point.x, *state.last_steps) if trial and iterations >= _HARD else ()
     state.last_steps = hints[:_HINTS]
@@ -69,6 +70,7 @@ def krylov_step(
 def _search(
     point: Point,
     context: AutoContext,
+    model: Curvature,
     coordinates: Coordinates,
     g: Tensor,
     solution: Solution,
@@ -94,8 +96,11 @@ def _search(
         if not predicted > visible:
             raised = damping / 3
             break
-        trial = point.moved_by(step)
-        if acceptable(point, trial, rho := ratio(point, trial, predicted), context):
+        if point.room and point.room.excludes(point.on_face(step)).any():
+            step, predicted = _projected(point, model, step)
+        if predicted > 0 and acceptable(
+            point, trial := point.moved_by(step), rho := ratio(point, trial, predicted), context
+        ):
             # The smooth rule of Nielsen (1999).
             state.damping = raised * max(1 - (2 * min(rho, 1) - 1) ** 3, 1 if attempt else 1 / 3)
             return trial, first
@@ -105,3 +110,11 @@ def _search(
         step = coordinates.expand(solution.step)
     state.damping = raised
     return None, first
+
+
+def _projected(point: Point, model: Curvature, step: Tensor) -> tuple[Tensor, float]:
+    """The step within the bounds, and what the model expects it to gain."""
+    assert point.room is not None
+    step, costs = point.room.project(step), model.costs()
+    image = point.objective.counted("G", model.product, step, costs.product / costs.gradient)
+    return step, -dot(step, point.gradient.to(step) + image / 2)

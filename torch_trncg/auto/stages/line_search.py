@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...linalg.vectors import dot
 from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
 from .state import AutoContext
@@ -36,6 +37,8 @@ def line_search(
     visible = visible_decrease(point, context, context.state.findings.hessian_norm)
     noise = max(visible, math.sqrt(objective.eps) * abs(point.value))
     scale, best, crowded = min(1.0, longest), None, False
+    # From here on a bound, or the closure's own clamp, bends the path.
+    kink = point.room.reach(0.0, direction) if point.room else math.inf
     # The lowest sample so far, and one beyond the minimum from there.
     low, far = _Sample(0.0, point.value, slope), None
     for _ in range(MOST_TRIALS):
@@ -44,11 +47,12 @@ def line_search(
         ):
             break
         trial, path = point.moved_by(scale * direction, plainly=True), direction
-        if objective.projects:
+        if bent := objective.projects or scale >= kink:
             path = (trial.x - point.x).to(direction) / scale
         end = trial.slope_along(path)[0] if abs(trial.value) < math.inf else math.nan
         previous, sample = low, _Sample(scale, trial.value, end)
-        enough = point.value + _ENOUGH * scale * slope
+        fall = min(dot(point.gradient.to(path), path), 0.0) if scale > kink else slope
+        enough = point.value + _ENOUGH * scale * fall
         lower = trial.value <= enough and trial.value < low.value
         if not lower and max(-slope * scale, trial.value - point.value) <= noise:
             lower = (low.slope + end) * (scale - low.scale) < 0
@@ -57,12 +61,14 @@ def line_search(
         else:
             best, low = (trial, scale), sample
             # Where the closure bends the path, the slope says little about what lies back there.
-            if not abs(end) > -_FLAT * slope or (objective.projects and (far or end > 0)):
+            if not abs(end) > -_FLAT * slope or (bent and (far or end > 0)):
                 break
             if end * (scale - previous.scale) > 0:
                 far = previous
         if far is not None:
             scale, crowded = _between(low, far, careful=crowded)
+            # Otherwise the run would near the bound for ever, and never reach it.
+            scale = kink if low.scale < kink < far.scale and scale < 2 * kink else scale
         elif scale < longest:
             scale = min(_beyond(previous, low), longest)
         else:

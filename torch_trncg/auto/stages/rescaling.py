@@ -9,6 +9,7 @@ from ...linalg.vectors import norm, widen
 from ...methods.rescaled import Rescaled
 from ...methods.state import Findings
 from ...methods.tolerances import reach
+from ...objectives.axes import lengths_at
 from ...objectives.base import Point
 from ...options import Options
 from ...units.sizes import FEW, extents, singles
@@ -38,12 +39,10 @@ class View:
         smallest = found.min_eigenvalue
         curvature_tol = found.curvature_tol and found.curvature_tol / least / least
         if smallest is not None and len(view.x) <= FEW:
-            if curvature_tol and torch.linalg.eigvalsh(view.hessian())[0] > (
-                found.curvature_tol or 0
-            ):
+            if curvature_tol and _least_eigenvalue(view) > (found.curvature_tol or 0):
                 # A definite matrix is so in any units.
                 curvature_tol = min(curvature_tol, view.objective.eps**0.25)
-            smallest = float(torch.linalg.eigvalsh(view.base.hessian())[0])
+            smallest = _least_eigenvalue(view.base)
         elif smallest is not None:
             smallest /= (least if smallest > 0 else most) ** 2
         plain_reach = reach(view.base, replace(self.context, least_reach=None))
@@ -54,6 +53,11 @@ class View:
             smallest,
             found.hessian_norm * shrinkage * shrinkage,
         )
+
+
+def _least_eigenvalue(point: Point) -> float:
+    matrix, free = point.hessian(), point.interior
+    return float(torch.linalg.eigvalsh(matrix if free is None else matrix[free][:, free])[0])
 
 
 def limits_steps(options: Options) -> bool:
@@ -100,7 +104,7 @@ def _wide_enough_to_judge(point: Point, widest: Tensor, level: float) -> Tensor:
     widest = widest.clamp(min=point.objective.eps**-0.25)
     curvature = point.hessian().diagonal().abs()
     if bool(((curvature > 0) & (curvature * widest**2 < level)).any()):
-        return widest.maximum(point.lengths())
+        return widest.maximum(lengths_at(point))
     return widest
 
 

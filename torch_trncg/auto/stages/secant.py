@@ -80,6 +80,7 @@ def _step(
     free = g if held is None else g.masked_fill(held, 0)
     direction, slope = _direction(state, free, first, kept), 0.0
     if direction is not None:
+        direction = point.inward(direction)
         slope, squared = dots((free, direction), (direction, direction))
     if direction is None or not slope < 0:
         context.state.secant = state = SecantState(length=state.length)
@@ -95,7 +96,10 @@ def _step(
         context.state.secant = SecantState()
         return None
     trial, scale = found
-    step, change = trial.x.to(g) - point.x.to(g), trial.gradient.to(g) - g
+    step = trial.x.to(g) - point.x.to(g)
+    change = trial.derivative.vector.to(g) - point.derivative.vector.to(g)
+    if point.interior is not None:
+        change = change.masked_fill(~point.interior & (step == 0), 0)
     if point.objective.projects:
         excess = (point.x + scale * direction).to(point.x.dtype) - trial.x
         state.held = excess.sign().to(torch.int8)

@@ -1,0 +1,1 @@
+"""Lower and upper bounds on a flat vector, and steps that keep them."""

@@ -1,0 +1,118 @@
+"""Bounds as users write them, checked and turned into one box."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .box import Box
+
+Side = float | Tensor | None
+Pair = tuple[Side, Side]
+
+_FORM = "bounds must be a pair (lower, upper), each a number, a tensor or None"
+
+
+def plain_pair(given: Any) -> Pair | None:
+    """In types that `weights_only=True` can load. SciPy's `Bounds` will do for a pair."""
+    if given is None:
+        return None
+    if hasattr(given, "lb") and hasattr(given, "ub"):
+        given = [
+            side.item() if np.size(side) == 1 else side
+            for side in map(np.asarray, (given.lb, given.ub))
+        ]
+    if not isinstance(given, list | tuple) or len(given) != 2:
+        raise TypeError(f"{_FORM}; got {given!r}.")
+    return _plain_side(given[0]), _plain_side(given[1])
+
+
+def pair_for_vector(given: Any, shape: Sequence[int]) -> Pair | None:
+    """This also takes SciPy's form: a pair for each entry, or one pair in a list for all."""
+    if isinstance(given, list | tuple) and not given:
+        return None
+    if given is None or hasattr(given, "lb"):
+        return plain_pair(given)
+    if not hasattr(given, "__iter__") or isinstance(given, str):
+        raise TypeError(f"{_FORM}, or one such pair for each entry; got {given!r}.")
+    rows, size = list(given), int(np.prod(shape))
+    by_entry = all(
+        (isinstance(row, list | tuple) and len(row) == 2) or np.shape(row) == (2,) for row in rows
+    )
+    of_tensors = not isinstance(given, Tensor) and any(isinstance(row, Tensor) for row in rows)
+    if len(rows) == 2 and (of_tensors or not by_entry):
+        return plain_pair(rows)
+    if not by_entry or len(rows) not in (1, size):
+        raise ValueError(
+            f"bounds must have one pair for each of the {size} entries of x0; got {len(rows)}."
+        )
+    lower, upper = (
+        _tensor([default if row[side] is None else float(row[side]) for row in rows])
+        for side, default in enumerate((-np.inf, np.inf))
+    )
+    return lower.expand(size).reshape(*shape), upper.expand(size).reshape(*shape)
+
+
+def limits_of(pair: Pair | None, like: Tensor, name: str) -> tuple[Tensor, Tensor]:
+    """Flat, on the CPU, and rounded inward, so that the parameter's dtype can hold them."""
+    lower, upper = (
+        _tensor(default if side is None else side)
+        for side, default in zip(pair or (None, None), (-np.inf, np.inf), strict=True)
+    )
+    if lower.isnan().any() or upper.isnan().any():
+        raise ValueError(f"The bounds of {name} hold NaN. For no bound, use None or infinity.")
+    try:
+        lower, upper = lower.expand(like.shape).reshape(-1), upper.expand(like.shape).reshape(-1)
+    except RuntimeError:
+        raise ValueError(
+            f"The bounds of {name} have shapes {tuple(lower.shape)} and {tuple(upper.shape)}, "
+            f"which do not broadcast to its {tuple(like.shape)}. Give it a group of its own."
+        ) from None
+    if (crossed := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        raise ValueError(
+            f"The bounds of {name} cross: no finite value lies from the lower, "
+            f"{float(lower[crossed][0]):g}, up to the upper, {float(upper[crossed][0]):g}."
+        )
+    if like.is_complex():
+        if lower.isfinite().any() or upper.isfinite().any():
+            raise ValueError(
+                f"{name} is complex, and so cannot have bounds. Put it in a group without them, "
+                "or train its real and imaginary parts as real parameters."
+            )
+        return lower.repeat(2), upper.repeat(2)
+    low, high = _rounded_up(lower, like.dtype), -_rounded_up(-upper, like.dtype)
+    # Where the dtype has no value between them, the nearest must do.
+    nearest = lower.to(like.dtype).double()
+    return torch.where(low > high, nearest, low), torch.where(low > high, nearest, high)
+
+
+def box_of(limits: Sequence[tuple[Tensor, Tensor]], like: Tensor) -> Box | None:
+    """None if nothing is bounded."""
+    lower, upper = (torch.cat(side) for side in zip(*limits, strict=True))
+    if not (lower.isfinite().any() or upper.isfinite().any()):
+        return None
+    return Box(lower.to(like), upper.to(like))
+
+
+def _plain_side(side: Any) -> Side:
+    if side is None or (isinstance(side, Tensor) and not side.is_complex()):
+        return side
+    if isinstance(side, Real):
+        return float(side)
+    if isinstance(side, Tensor) or np.asarray(side).dtype.kind not in "fiu":
+        raise TypeError(f"{_FORM}; got {side!r}.")
+    return _tensor(np.array(side, dtype=np.float64))
+
+
+def _tensor(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.detach().cpu().double()
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def _rounded_up(values: Tensor, dtype: torch.dtype) -> Tensor:
+    near = values.to(dtype)
+    return torch.where(near < values, near.nextafter(torch.full_like(near, np.inf)), near).double()

@@ -1,0 +1,85 @@
+"""Watch a held-out value during a run, and end at the point where it was least."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+from torch import Tensor
+from torch.distributed import ProcessGroup
+
+from ..closures.capture import Closure
+from ..report import FINAL, Status
+from ..watching.patience import Patience
+from .session import Session
+from .solver import Solver, State, snapshot
+
+Validate = Callable[[], object]
+
+AT_THE_BEST = (
+    "The parameters are those of iteration {}, where validate gave its least value, {:.6g}."
+)
+NO_VALUE = "validate gave only NaN, so the parameters are the last ones."
+
+
+@dataclass(frozen=True)
+class _Checkpoint:
+    state: State
+    restore_buffers: Callable[[], None]
+
+
+class Validation:
+    def __init__(self, validate: Validate, solver: Solver, session: Callable[[], Session]) -> None:
+        if not callable(validate):
+            raise TypeError(f"validate must be a function of no arguments; got {validate!r}.")
+        self._validate, self._solver, self._session = validate, solver, session
+        self._patience = Patience()
+        self._best: _Checkpoint | None = None
+        self._ran_out = False
+
+    def begin(self, closure: Closure, group: ProcessGroup | None) -> None:
+        """The start may be the best point, as when a trained model is trained further."""
+        session = self._session()
+        with session.entered(self._solver, closure, group) as (point, _):
+            start = point.x
+        session.parameters.load(start)
+        self.observe()
+
+    def observe(self) -> bool:
+        """Whether the run should stop."""
+        session, state = self._session(), self._solver.state
+        value = session.mean_over_ranks(_number(self._validate()))
+        self._solver.history._note_held_out(state.counts.iterations, value)
+        if self._patience.improves(value):
+            self._best = _Checkpoint(snapshot(state), session.buffers_now())
+        self._ran_out = self._patience.exhausted
+        return self._ran_out
+
+    def finish(self) -> None:
+        """The counts and the ledger keep the work that was done after the best point."""
+        solver, best = self._solver, self._best
+        now = solver.state
+        status = Status.EARLY_STOP if self._ran_out and not solver.done else now.status
+        if best is None or best.state.current is None:
+            solver.stop(status, f"{now.detail} {NO_VALUE}".strip())
+            return
+        detail = AT_THE_BEST.format(best.state.counts.iterations, self._patience.best)
+        if best.state.counts.iterations == now.counts.iterations:
+            solver.stop(status, f"{now.detail} {detail}".strip())
+            return
+        best.state.method.ledger = now.method.ledger
+        solver.state = replace(best.state, counts=now.counts, audit=now.audit)
+        # A verdict was on another point.
+        solver.stop(Status.EARLY_STOP if status in FINAL else status, detail)
+        parameters = self._session().parameters
+        parameters.load(best.state.current.x.clone())
+        parameters.leave_gradient(best.state.current.gradient.times(solver.options.sign))
+        best.restore_buffers()
+
+
+def _number(value: object) -> float:
+    if isinstance(value, Tensor | np.ndarray) and np.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"validate must return one number, lower being better; got {value!r}.")
+    return float(value)

@@ -1,0 +1,78 @@
+"""A row for each accepted iteration, to look at after a run or during it."""
+
+import csv
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from os import PathLike
+from typing import Any, overload
+
+from ..report import Report
+
+# About 10 MB.
+MOST_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Row(Report):
+    """The report after an iteration, the seconds spent in steps so far, and `validate`'s value."""
+
+    seconds: float
+    held_out: float | None = None
+
+
+class History(Sequence[Row]):
+    """Past `MOST_ROWS`, the older half is thinned. `pandas.DataFrame(history)` makes a table."""
+
+    def __init__(self) -> None:
+        self._rows: list[Row] = []
+        self._seconds = self._began = 0.0
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @overload
+    def __getitem__(self, index: int) -> Row: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Row]: ...
+
+    def __getitem__(self, index: int | slice) -> Row | list[Row]:
+        return self._rows[index]
+
+    def __repr__(self) -> str:
+        return f"<History of {len(self)} rows>"
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        with open(path, "w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, [field.name for field in fields(Row)])
+            writer.writeheader()
+            writer.writerows(map(vars, self._rows))
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """The loss, the gradient and the held-out value against time. Returns the figure."""
+        if not self._rows:
+            raise ValueError("The history is empty. Take a step first.")
+        try:
+            from .history_plot import draw
+        except ImportError as error:
+            raise ImportError('plot needs matplotlib: pip install "torch-trncg[plot]".') from error
+        return draw([vars(row) for row in self._rows], path)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        self._began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._seconds += time.perf_counter() - self._began
+
+    def _add(self, report: Report) -> None:
+        if len(rows := self._rows) >= MOST_ROWS:
+            rows[: len(rows) // 2] = rows[: len(rows) // 2 : 2]
+        rows.append(Row(**vars(report), seconds=self._seconds + time.perf_counter() - self._began))
+
+    def _note_held_out(self, iterations: int, value: float) -> None:
+        if self._rows and self._rows[-1].iterations == iterations:
+            self._rows[-1] = replace(self._rows[-1], held_out=value)

@@ -1,0 +1,43 @@
+"""Draw a history. Only this file needs matplotlib."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from os import PathLike
+from typing import Any
+
+from matplotlib.figure import Figure
+
+_PANELS = {"loss": "loss", "grad_norm": "gradient's norm", "held_out": "held-out value"}
+
+
+def draw(rows: Sequence[Mapping[str, Any]], path: str | PathLike[str] | None) -> Figure:
+    """Without a path the figure is pyplot's, so that `show` and notebooks display it."""
+    panels = [name for name in _PANELS if any(row[name] is not None for row in rows)]
+    size = 7, 1 + 2 * len(panels)
+    if path is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=size, layout="constrained")
+    else:
+        figure = Figure(figsize=size, layout="constrained")
+    stages, spans, start = list(dict.fromkeys(row["curvature"] for row in rows)), [], 0.0
+    for stage, group in groupby(rows, lambda row: row["curvature"]):
+        spans.append((stage, start, start := max(row["seconds"] for row in group)))
+    shades = {}
+    for axes, name in zip(figure.subplots(len(panels), sharex=True), panels, strict=True):
+        times, values = zip(
+            *((r["seconds"], r[name]) for r in rows if r[name] is not None), strict=True
+        )
+        axes.plot(times, values, color="black", marker="." if len(times) < 50 else "")
+        axes.set_ylabel(_PANELS[name])
+        if not any(value < 0 for value in values) and any(values):
+            axes.set_yscale("log")
+        for stage, left, right in spans:
+            shades[stage] = axes.axvspan(
+                left, right, color=f"C{stages.index(stage)}", alpha=0.2, lw=0
+            )
+    axes.set_xlabel("seconds")
+    figure.legend(shades.values(), shades.keys(), loc="outside upper center", ncols=3)
+    if path is not None:
+        figure.savefig(path)
+    return figure
