@@ -10,11 +10,12 @@ import torch
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 from experiments import demo, theory
-from experiments.bench import costs, physics, race, settings, summary, unseen
+from experiments.bench import costs, race, settings, stopping, summary, unseen
 from experiments.bench.clock import Trace
 from experiments.bench.problem import derivative
 from experiments.config import ConfigError, load
 from experiments.examples import data_parallel, fashion, resnet_head
+from experiments.full_size import references
 from experiments.scripts import __main__ as scripts
 from experiments.scripts import libraries, suite
 from experiments.study import bounded, solvers
@@ -33,6 +34,7 @@ KINDS = {
     "libraries": libraries.Settings,
     "resnet": resnet_head.Settings,
     "scripts": scripts.Settings,
+    "stopping": stopping.Settings,
     "study": StudySettings,
     "theory": theory.Settings,
 }
@@ -119,7 +121,7 @@ def test_a_slow_starter_can_win_after_losing_its_heat(slow_starters, winner, tmp
 
 def test_cole_hopf_solves_burgers_equation():
     points = (torch.rand(50, 2) * 0.7 + 0.2).requires_grad_()
-    u = physics.cole_hopf(points, viscosity := 0.01 / math.pi)
+    u = references.burgers(points, viscosity := 0.01 / math.pi)
     u_x, u_t = derivative(u, points).unbind(1)
     assert (u_t + u * u_x - viscosity * derivative(u_x, points)[:, 0]).abs().max() < 1e-8
 

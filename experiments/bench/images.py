@@ -12,15 +12,20 @@ from .batches import Batches
 from .problem import Problem, mlp
 
 
-def autoencoder() -> Problem:
+def autoencoder(validated: bool = False) -> Problem:
     images = torch.tensor(load_digits().data / 16, dtype=torch.float32)
     train, test = images[:1500], images[1500:]
+    if validated:
+        train, spare = train[:1300], train[1300:]
     model = mlp(64, 64, 32, 16, 6, 16, 32, 64, 64, dtype=torch.float32)
 
     def loss(x: Tensor = train) -> Tensor:
         return ((model(x) - x) ** 2).sum(1).mean()
 
-    return Problem(model, loss, lambda: float(loss(test).detach()), "test loss")
+    problem = Problem(model, loss, lambda: float(loss(test).detach()), "test loss")
+    if validated:
+        problem.validate = torch.no_grad()(lambda: float(loss(spare)))
+    return problem
 
 
 def classifier() -> Problem:

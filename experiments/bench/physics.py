@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import grad, vmap
 
+from ..full_size import references
 from .problem import Problem, derivative, grid, mlp, relative_error, uniform
 
 PI = math.pi
@@ -78,15 +79,7 @@ def burgers() -> Problem:
         return (residual**2).mean() + (initial**2).mean() + (model(sides) ** 2).mean()
 
     test = grid(*domain)
-    return Problem(model, loss, relative_error(model, test, cole_hopf(test, viscosity)))
-
-
-def cole_hopf(points: Tensor, viscosity: float) -> Tensor:
-    """The solution of Burgers' equation from -sin πx, by Gauss-Hermite quadrature."""
-    nodes, weights = map(torch.from_numpy, np.polynomial.hermite.hermgauss(200))
-    y = points[:, :1] - (4 * viscosity * points[:, 1:]).sqrt() * nodes
-    shares = (weights.log() - torch.cos(PI * y) / (2 * PI * viscosity)).softmax(1)
-    return -(shares * torch.sin(PI * y)).sum(1)
+    return Problem(model, loss, relative_error(model, test, references.burgers(test)))
 
 
 def wave() -> Problem:

@@ -54,7 +54,7 @@ def operator() -> Problem:
     return Problem(model, lambda: mse_loss(model(x, points), y), error)
 
 
-def counts() -> Problem:
+def counts(validated: bool = False) -> Problem:
     """Poisson regression on eight features, with LayerNorm, GELU and weight decay."""
 
     def log_rate(x: Tensor) -> Tensor:
@@ -67,11 +67,17 @@ def counts() -> Problem:
         *mlp(24, 24, 1, dtype=torch.float32, activation=nn.GELU),
     )
 
-    def loss() -> Tensor:
+    def deviance(x: Tensor, y: Tensor) -> Tensor:
         z = model(x)
-        deviance = z.exp() - y * z + y * y.clamp(min=1).log() - y
-        return deviance.mean() + 1e-3 * sum(p.square().sum() for p in model.parameters())
+        return (z.exp() - y * z + y * y.clamp(min=1).log() - y).mean()
 
-    return Problem(
-        model, loss, relative_error(lambda x: model(x).exp(), test, log_rate(test).exp())
-    )
+    def loss() -> Tensor:
+        return deviance(x, y) + 1e-3 * sum(p.square().sum() for p in model.parameters())
+
+    error = relative_error(lambda x: model(x).exp(), test, log_rate(test).exp())
+    problem = Problem(model, loss, error)
+    if validated:
+        spare = uniform(1000, *[(-1, 1)] * 8, dtype=torch.float32)
+        seen = torch.poisson(log_rate(spare).exp())
+        problem.validate = torch.no_grad()(lambda: float(deviance(spare, seen)))
+    return problem

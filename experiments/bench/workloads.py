@@ -5,6 +5,7 @@ from functools import partial
 
 import torch
 
+from ..full_size import standard
 from . import images, inverse, physics, regression, surrogates, unseen
 from .problem import Problem
 
@@ -19,6 +20,7 @@ WORKLOADS: dict[str, Callable[..., Problem]] = {
     "ritz": physics.ritz,
     "robust": regression.robust,
     "autoencoder": images.autoencoder,
+    "autoencoder-split": partial(images.autoencoder, validated=True),
     "classifier": images.classifier,
     "convection": physics.convection,
     "noisy": regression.noisy,
@@ -27,9 +29,15 @@ WORKLOADS: dict[str, Callable[..., Problem]] = {
     "pendulum": surrogates.pendulum,
     "operator": surrogates.operator,
     "counts": surrogates.counts,
+    "counts-split": partial(surrogates.counts, validated=True),
     "kovasznay": unseen.kovasznay,
     "potential": unseen.potential,
     "recurrent": unseen.recurrent,
+    "raissi": standard.raissi,
+    "helmholtz": standard.helmholtz,
+    "helmholtz-wide": partial(standard.helmholtz, 128, 4000, torch.float32),
+    "convection-40": standard.convection,
+    "reaction": standard.reaction,
 }
 
 

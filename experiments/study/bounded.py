@@ -2,10 +2,12 @@
 
 import multiprocessing
 import os
+import signal
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -42,6 +44,26 @@ class Settings:
         require_positive(self, "largest", "grad_tol", "curvature_tol", "time_limit", "workers")
 
 
+class _OutOfTime(BaseException):
+    """The problems turn any ordinary exception into NaN."""
+
+
+@contextmanager
+def _at_most(seconds: float) -> Iterator[None]:
+    """By a signal, since `trust-constr` can loop for ever between two evaluations."""
+
+    def interrupt(*_: object) -> None:
+        raise _OutOfTime
+
+    before = signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, seconds, 1.0)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+
+
 def arguments_of(solver: str, size: int, settings: Settings) -> dict[str, Any]:
     """SciPy's tests on the change in f and x are off, so that only the gradient ends its runs."""
     entrywise = settings.grad_tol / size**0.5
@@ -76,8 +98,6 @@ def run(solver: str, problem: Any, settings: Settings) -> dict[str, Any]:
 
     def watched(function: Callable) -> Callable:
         def call(x: np.ndarray) -> Any:
-            if time.perf_counter() - began > settings.time_limit:
-                raise TimeoutError
             outside.append(bool(((x < problem.xl) | (x > problem.xu)).any()))
             return function(x)
 
@@ -88,7 +108,7 @@ def run(solver: str, problem: Any, settings: Settings) -> dict[str, Any]:
 
     report = None
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _at_most(settings.time_limit):
             warnings.simplefilter("ignore")
             result = scipy.optimize.minimize(
                 watched(problem.fun),
@@ -102,7 +122,7 @@ def run(solver: str, problem: Any, settings: Settings) -> dict[str, Any]:
         note(result.x)
         report = result.get("report")
         ending = str(report.status) if report else "success" if result.success else "failure"
-    except TimeoutError:
+    except _OutOfTime:
         ending = "time limit"
     except (ValueError, np.linalg.LinAlgError) as error:
         ending = f"error: {error}"

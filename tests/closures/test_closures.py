@@ -1,5 +1,7 @@
 """Closures as people write them."""
 
+import inspect
+
 import pytest
 import torch
 from helpers import curve, dense_gradient, flat, mlp, regression, with_backward
@@ -82,6 +84,10 @@ def train(style, method, steps=4):
 
 @pytest.mark.parametrize("style", STYLES)
 def test_every_style_takes_the_same_steps(style, method):
+    if style is calls_autograd and "torch_function" not in inspect.getsource(
+        torch.autograd.backward
+    ):
+        pytest.skip("This PyTorch lets nothing intercept torch.autograd.backward.")
     expected, plain = train(lambda _, loss: loss(), method)
     found, report = train(style, method)
     assert torch.allclose(found, expected, atol=1e-6)

@@ -131,6 +131,19 @@ def collective(rank):
     return progress
 
 
+def bounded(rank):
+    """Each rank has a held-out value of its own, and only their mean is least at the third step."""
+    (model, optimizer, loss), seen = replica(rank, "group", bounds=(-0.4, 0.4)), []
+    values = iter([[9, 1, 8, 3, 9, 9, 9], [9, 8, 1, 3, 9, 9, 9]][rank])
+
+    def closure():
+        seen.append(flat(model.parameters()).abs().max().item())
+        return loss()
+
+    report = optimizer.run(closure, max_iter=6, validate=values.__next__)
+    return flat(model.parameters()), max(seen), report.loss == optimizer.history[2].loss
+
+
 def unequal(rank):
     model, optimizer, loss = replica(rank, "group")
     model[0].bias.data += rank
@@ -156,7 +169,9 @@ if __name__ == "__main__":
     distributed.init_process_group(
         "gloo", store=store, rank=rank, world_size=2, timeout=timedelta(seconds=120)
     )
-    results = {f.__name__: f(rank) for f in (nan, stops, batches, collective, unequal, sharded)}
+    results = {
+        f.__name__: f(rank) for f in (nan, stops, batches, collective, bounded, unequal, sharded)
+    }
     for style in STYLES:
         results[f"newton_cg {style}"] = newton_cg(rank, style)
         results[f"auto {style}"] = auto(rank, style)

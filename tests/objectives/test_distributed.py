@@ -92,3 +92,9 @@ def test_a_collective_inside_the_closure_with_and_without_a_static_graph(ranks):
     assert first == second
     assert max(progress for _, progress, _ in first) < 0.1
     assert [static for *_, static in first] == [False, True] * 5
+
+
+def test_bounds_and_a_held_out_value_across_ranks(ranks):
+    first, second = ranks["bounded"]
+    assert torch.equal(first[0], second[0])
+    assert first[1:] == second[1:] == (0.4, True)

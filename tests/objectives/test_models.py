@@ -127,6 +127,12 @@ WRONG = {
 def build(table, name):
     model, x = table[name]()
     y = torch.randn(len(x), 1)
+    if name in ("grid_sample", "cdist"):
+        (slope,) = torch.autograd.grad(model(x).sum(), model[0].weight, create_graph=True)
+        try:
+            torch.autograd.grad(slope.sum(), model[0].weight)
+        except RuntimeError:
+            pytest.skip(f"This PyTorch has no second derivative of {name}.")
     return list(model.parameters()), lambda: F.mse_loss(model(x), y)
 
 
@@ -216,7 +222,8 @@ def test_ctc_loss_trains_on_differences(method):
 
 def test_a_norm_at_zero_trains(method):
     x = torch.tensor([0.0, 0.0, 3.0], requires_grad=True)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         TRNCG([x], method=method).run(lambda: x[:2].norm() + (x[2] - 1) ** 2, max_iter=50)
     assert x.tolist() == pytest.approx([0, 0, 1], abs=1e-6)
 

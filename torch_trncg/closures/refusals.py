@@ -23,7 +23,8 @@ REENTRANT = (
 )
 STALE = (
     "The closure reuses a stale graph: some part of its loss was computed from the parameters "
-    "outside it, and so does not follow them. Move the whole forward pass into the closure."
+    "outside it, and so does not follow them. Move the whole forward pass into the closure. On an "
+    "older PyTorch, also write loss.backward() and not torch.autograd.backward(loss)."
 )
 
 

@@ -50,7 +50,7 @@ class Validation:
         session, state = self._session(), self._solver.state
         value = session.mean_over_ranks(_number(self._validate()))
         self._solver.history._note_held_out(state.counts.iterations, value)
-        if self._patience.improves(value):
+        if self._patience.improves(value, self._solver.report().loss):
             self._best = _Checkpoint(snapshot(state), session.buffers_now())
         self._ran_out = self._patience.exhausted
         return self._ran_out

@@ -14,6 +14,7 @@ from torch.autograd.graph import GradientEdge, Node
 Edge = GradientEdge
 Path = tuple[int, ...]
 
+_NO_END = 2**63 - 1
 CUSTOM = "custom "
 REENTRANT_CHECKPOINT = CUSTOM + "CheckpointFunction"
 # Nodes whose output holds the entries of their one input, at most moved or cast.
@@ -38,7 +39,11 @@ def _kind_of_type(node_type: type) -> str:
 
 def kind(node: Node) -> str:
     """The operation that made a node: "Mm" for `MmBackward0`."""
-    return _kind_of_type(type(node))
+    name = _kind_of_type(type(node))
+    if name == "Slice" and saved(node, "step") == 1 and not saved(node, "start"):
+        # Older releases record the colon of `b[:, None]`.
+        return "Alias" if saved(node, "end") == _NO_END else name
+    return name
 
 
 def saved(node: Node, name: str) -> Any:
@@ -80,7 +85,12 @@ def version_of(tensor: Tensor) -> int:
 
 
 def set_versions(tensors: Sequence[Tensor], versions: Sequence[int]) -> None:
-    torch._C._autograd._unsafe_set_version_counter(tuple(tensors), tuple(versions))
+    setter: Any = torch._C._autograd._unsafe_set_version_counter
+    try:
+        setter(tuple(tensors), tuple(versions))
+    except TypeError:  # Older releases take one tensor at a time.
+        for tensor, version in zip(tensors, versions, strict=True):
+            setter(tensor, version)
 
 
 def next_sequence_number() -> int:

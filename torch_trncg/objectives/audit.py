@@ -158,7 +158,9 @@ class Auditor:
         if verdict is not Verdict.RIGHT and not self._missing:
             lengths = lengths_at(point, afresh=True)
             if float((lengths / guess).log().abs().max()) > 2:
-                return self._check(point, lengths, traits)
+                second = self._check(point, lengths, traits)
+                # Lengths that were measured across kinks can clear the products, and no more.
+                return verdict if traits.kinked and second is Verdict.WRONG else second
         return verdict
 
     def _check(self, point: Point, lengths: Tensor, traits: Traits) -> Verdict:

@@ -1,36 +1,51 @@
 """When a held-out value has clearly stopped falling."""
 
 import math
-from dataclasses import dataclass
+from collections import deque
 
-# A run goes on past its best point for this many times the iterations that it took to get there,
-# and never few: a physics-informed loss often rises for a long while before it falls far.
-_PATIENCE, _LEAST_WAIT = 2, 60
+# A run goes on past its last gain for at least this many iterations, and for this many times those
+# that it took to get there.
+_SHORT_WAIT = 25, 2
+# A physics-informed value often rises for a long while before it falls far. So the wait is this
+# where there is a sign of that.
+_LONG_WAIT = 100, 4
+# The signs: the value has not yet halved, the training loss has since fallen this many times over,
+# or the value is lower than this many iterations ago.
+_PLUNGE, _TREND = 3, 5
 # A gain of less than this share of what is left, or of the fall so far, is no reason to wait anew.
 _SLIGHT = 1e-4
 
 
-@dataclass
 class Patience:
     """It sees one value for each iteration, the start's first."""
 
-    best: float = math.inf
-    best_at: int = 0
-    count: int = -1
-    _first: float = math.nan
-    _level: float = math.inf
-    _gained_at: int = 0
+    def __init__(self) -> None:
+        self.best = self._level = math.inf
+        self._first = self._loss = self._loss_at_gain = math.nan
+        self._count, self._gained_at = -1, 0
+        self._recent: deque[float] = deque(maxlen=_TREND + 1)
 
-    def improves(self, value: float) -> bool:
+    def improves(self, value: float, training_loss: float) -> bool:
         """Of equal values the later is better, since its training loss is lower. NaN never is."""
-        self.count += 1
+        self._count, self._loss = self._count + 1, abs(training_loss)
+        self._recent.append(value)
         self._first = self._first if math.isfinite(self._first) else value
-        if value < self._level - _SLIGHT * min(abs(value), abs(self._first - value)):
-            self._level, self._gained_at = value, self.count
+        if value < self._level - self._slight(value):
+            self._level, self._gained_at, self._loss_at_gain = value, self._count, self._loss
         if better := value <= self.best:
-            self.best, self.best_at = value, self.count
+            self.best = value
         return better
 
     @property
     def exhausted(self) -> bool:
-        return self.count - self._gained_at > max(_LEAST_WAIT, _PATIENCE * self._gained_at)
+        then, now = self._recent[0], self._recent[-1]
+        hopeful = (
+            self._first - self.best < abs(self._first) / 2
+            or self._loss < self._loss_at_gain / _PLUNGE
+            or now < then - 100 * self._slight(now)
+        )
+        least, multiple = _LONG_WAIT if hopeful else _SHORT_WAIT
+        return self._count - self._gained_at > max(least, multiple * self._gained_at)
+
+    def _slight(self, value: float) -> float:
+        return _SLIGHT * min(abs(value), abs(self._first - value))

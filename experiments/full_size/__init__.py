@@ -1,0 +1,1 @@
+"""The field's standard problems, at the sizes that its papers use."""
