@@ -13,9 +13,9 @@ STRIP = ((-1.0, 1.0), (0.0, 1.0))
 _RING = ((0.0, 2 * PI), (0.0, 1.0))
 
 
-def raissi() -> Problem:
+def raissi(count: int = 10_000) -> Problem:
     """Burgers' equation as in Raissi, Perdikaris and Karniadakis (2019)."""
-    model, inner = mlp(2, *[20] * 8, 1), uniform(10_000, *STRIP).requires_grad_()
+    model, inner = mlp(2, *[20] * 8, 1), uniform(count, *STRIP).requires_grad_()
     start, sides = uniform(100, (-1, 1), (0, 0)), uniform(100, (1, 1), (0, 1))
     sides[:50, 0] = -1
 
