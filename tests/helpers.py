@@ -8,6 +8,7 @@ from torch import nn
 from torch_trncg import TRNCG
 from torch_trncg.auto.stages.factors import rotated_coordinates
 from torch_trncg.auto.stages.state import AutoContext, AutoState
+from torch_trncg.gauss_newton.model import Demand
 from torch_trncg.options import Options
 
 
@@ -105,6 +106,14 @@ def symmetric(eigenvalues):
 
 def relative_error(found, expected):
     return float((found - expected).norm() / expected.norm())
+
+
+def dense_system(point, model, coordinates, rank=10**6):
+    """As the dense stage would build it. At this rank no sketch is small enough."""
+    if coordinates.weights is None:
+        coordinates = coordinates.unrotated(model.layout)
+    demand = Demand(coordinates.layout, rank, len(point.x))
+    return model.dense(point.gradient, coordinates.to(torch.float64), demand)
 
 
 def stage_coordinates(point, model):

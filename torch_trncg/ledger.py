@@ -14,8 +14,6 @@ CALL, ENTRY, STREAMED = 2e5, 30, 8
 NODE = 2 * CALL
 # In gradients: a value alone, a Hessian product, and the audit of the products.
 VALUE_WORK, PRODUCT_WORK, AUDIT_WORK = 0.4, 2.0, 10.0
-# What may be bought for each unit of ordinary work.
-_SHARE = 0.5
 # A graph can hide its cost, so an allowance in flops never comes to more gradients than this,
 # nor the algebra of one quasi-Newton step to more than this.
 _MOST_ALLOWED, _MOST_OVERHEAD = 100.0, 2.0
@@ -62,9 +60,9 @@ class Ledger:
         """An allowance is flops that nobody would notice, and need no ordinary work before them."""
         return min(self.in_gradients(allowance) or math.inf, _MOST_ALLOWED)
 
-    def funds(self, allowance: float) -> float:
-        """What may be bought now."""
-        return self.free(allowance) + _SHARE * (self.spent - self.bought) - self.bought
+    def funds(self, allowance: float, share: float) -> float:
+        """What may be bought now, at this share of each unit of ordinary work."""
+        return self.free(allowance) + share * (self.spent - self.bought) - self.bought
 
     @property
     def node_share(self) -> float:

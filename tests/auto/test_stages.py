@@ -4,6 +4,7 @@ import pytest
 import torch
 from helpers import (
     dense_jacobian,
+    dense_system,
     mlp,
     relative_error,
     stage_coordinates,
@@ -16,15 +17,20 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils import parameters_to_vector
 
 from experiments.bench.meters import current_point
+from experiments.records import helmholtz
 from torch_trncg import TRNCG
 from torch_trncg.auto.stages import factors
-from torch_trncg.auto.stages.dense import dense_system
-from torch_trncg.gauss_newton import costs, dense_choice
+from torch_trncg.gauss_newton import dense_choice, matrix, merging
 from torch_trncg.gauss_newton.dense_systems import KernelSystem, NormalSystem
+from torch_trncg.gauss_newton.model import Plan
 from torch_trncg.gauss_newton.sketched_system import SketchedSystem
 from torch_trncg.kronecker.coordinates import Coordinates
 
 DAMPING = 1e-2
+
+
+def always_sketch(monkeypatch, height):
+    monkeypatch.setattr(matrix, "cheapest_plan", lambda *_, **__: Plan("sketch", 1.0, 1.0, height))
 
 
 def physics(count):
@@ -49,9 +55,9 @@ def physics(count):
 def test_steps_and_corrections_solve_their_equations(
     kind, count, tolerance, decay, formed, monkeypatch
 ):
-    monkeypatch.setattr(dense_choice, "is_worth_forming", lambda _: formed)
+    monkeypatch.setattr(dense_choice, "is_worth_forming", lambda *_: formed)
     if kind is SketchedSystem:
-        monkeypatch.setattr(dense_choice, "sketch_cost", lambda *_: 0.0)
+        always_sketch(monkeypatch, 140)
     parameters, residuals = physics(count)
     before = residuals()
     J = dense_jacobian(before, parameters)
@@ -62,8 +68,7 @@ def test_steps_and_corrections_solve_their_equations(
 
     with current_point(loss, parameters) as point:
         model, g = point.curvature(), point.gradient
-        height = 140 if kind is SketchedSystem else 10**6
-        system = dense_system(point, model, stage_coordinates(point, model), height, narrow=False)
+        system = dense_system(point, model, stage_coordinates(point, model))
         assert type(system) is kind
         assert system.factor(DAMPING)
         W = torch.stack([system.coordinates.expand(unit) for unit in torch.eye(len(g))], 1)
@@ -85,24 +90,69 @@ def test_steps_and_corrections_solve_their_equations(
 
 @pytest.mark.parametrize("damping", [1.0, 1e-3])
 def test_a_sketch_counts_the_eigenvalues_above_the_damping(damping, monkeypatch):
-    monkeypatch.setattr(dense_choice, "sketch_cost", lambda *_: 0.0)
+    always_sketch(monkeypatch, 300)
     model, x = mlp(2, 20, 20, 1), 2 * torch.randn(600, 2)
     spectrum = torch.linalg.svdvals(dense_jacobian(model(x), model.parameters())) ** 2
     with current_point(lambda: model(x).square().sum() / 2, model.parameters()) as point:
         curvature = point.curvature()
-        system = curvature.dense(point.gradient, Coordinates.plain(curvature.layout, point.x), 300)
+        system = dense_system(point, curvature, Coordinates.plain(curvature.layout, point.x))
         assert system.factor(damping)
         assert system.rank() == pytest.approx(float((spectrum / (spectrum + damping)).sum()), 0.3)
 
 
 def test_many_residuals_are_sketched_and_still_reach_high_accuracy(monkeypatch):
     model, x, heights = mlp(2, 40, 40, 1), torch.rand(3000, 2), []
-    y, count = torch.sin(4 * x[:, :1]) * x[:, 1:], costs.sketch_cost
+    y = torch.sin(4 * x[:, :1]) * x[:, 1:]
     monkeypatch.setattr(dense_choice, "NormalSystem", None)
-    monkeypatch.setattr(dense_choice, "sketch_cost", lambda *a: heights.append(a[-1]) or count(*a))
-    report = TRNCG(model.parameters()).run(lambda: (model(x) - y).square().mean(), max_iter=25)
+    monkeypatch.setattr(
+        dense_choice, "SketchedSystem", lambda *a: heights.append(a[1]) or SketchedSystem(*a)
+    )
+    optimizer = TRNCG(model.parameters(), memory_limit=56 * 10**6)  # Too little for JᵀJ.
+    report = optimizer.run(lambda: (model(x) - y).square().mean(), max_iter=25)
     assert report.loss < 1e-10
     assert max(heights) < 1000
+
+
+def test_sketched_corrections_are_exact_enough_for_the_steps_of_a_full_factor(monkeypatch):
+    def steps():
+        torch.manual_seed(2)
+        problem = helmholtz.problem(1200, 16)
+        optimizer = TRNCG(problem.model.parameters())
+        return optimizer.run(problem.loss, max_iter=80, callback=lambda r: r.loss < 1e-7).iterations
+
+    monkeypatch.setattr(matrix, "cheapest_plan", lambda *_, **__: Plan("normal", 1.0, 1.0))
+    exact = steps()
+    always_sketch(monkeypatch, 880)
+    assert steps() < 1.3 * exact < 80
+
+
+def test_parallel_slots_are_merged_and_leave_the_jacobian_as_it_was(monkeypatch):
+    torch.manual_seed(0)
+    problem, vector, found = helmholtz.problem(60, 8), torch.randn(265), []
+    for least in (0, torch.inf):
+        monkeypatch.setattr(merging, "_LEAST_ENTRIES", least)
+        with current_point(problem.loss, problem.model.parameters()) as point:
+            model = point.curvature()
+            found.append((model._source.mapped.blocks[1][0].slots, model.product(vector)))
+    assert found[0][0] == 4 < found[1][0]
+    assert relative_error(found[0][1], found[1][1]) < 1e-12
+
+
+def test_directions_that_the_damping_hides_are_left_out_of_a_step():
+    torch.manual_seed(0)
+    model, x = mlp(2, 40, 40, 1), torch.rand(1500, 2)
+    with current_point(
+        lambda: (model(x) - x[:, :1].sin()).square().mean(), model.parameters()
+    ) as point:
+        curvature, steps = point.curvature(), []
+        whole = stage_coordinates(point, curvature).stretched()
+        damping = 1e-2 * float(whole.diagonal.mean())
+        for coordinates in (whole, few := whole.truncated(0.1 * damping)):
+            system = dense_system(point, curvature, coordinates)
+            assert system.factor(damping)
+            steps.append(coordinates.expand(system.step()))
+        assert few.layout.size < whole.layout.size / 2
+        assert point.gradient @ steps[1] == pytest.approx(point.gradient @ steps[0], rel=1e-2)
 
 
 def test_stretched_coordinates_save_steps(monkeypatch):

@@ -4,6 +4,7 @@ import pytest
 import torch
 from helpers import (
     dense_jacobian,
+    dense_system,
     differences,
     flat,
     mlp,
@@ -15,7 +16,6 @@ from torch.nn import functional as F
 
 from experiments.bench.meters import current_point
 from torch_trncg import TRNCG
-from torch_trncg.auto.stages.dense import dense_system
 from torch_trncg.gauss_newton import dense_systems, sketched_system
 
 N = 12
@@ -40,7 +40,7 @@ def check(closure, parameters, expected, *, tapped=True, tolerance=1e-10):
             assert model.layout.loose_size <= 1
             assert model._source.mapped is not None
         coordinates = stage_coordinates(point, model)
-        system = dense_system(point, model, coordinates, 10**6, narrow=False)
+        system = dense_system(point, model, coordinates)
         damping, expand = 0.01 * float(expected.norm()), system.coordinates.expand
         assert system.factor(damping)
         W = torch.stack([expand(unit) for unit in torch.eye(len(v))], 1)

@@ -21,7 +21,7 @@ from statistics import fmean
 
 import torch
 
-from ..gauss_newton.model import Curvature
+from ..gauss_newton.model import Curvature, Demand
 from ..gauss_newton.pinned_system import PinnedSystem
 from ..ledger import AUDIT_WORK, PRODUCT_WORK
 from ..objectives.base import Point
@@ -30,7 +30,7 @@ from .purchases import affords_products, buys_reading, read, reading_work
 from .rivalry import Proposal, Rivalry, Rules
 from .stages import annealing
 from .stages.averaged import averaged_step
-from .stages.dense import dense_step, dense_system, guess_rank, sketch_height
+from .stages.dense import demand_of, dense_coordinates, dense_step
 from .stages.exact import exact_newton_step, newton_cg_step
 from .stages.factors import step_coordinates
 from .stages.kronecker_secant import kronecker_steps
@@ -48,6 +48,8 @@ _WORTH = 20
 _CHEAP = 8
 # A sketch grows as λ falls. It is given up once no CG step could be slow enough to pay for it.
 _DEAREST = _WORTH * MOST_ITERATIONS
+# In the factors' eigenbases, about this many columns of J matter for each large eigenvalue of G.
+_COLUMNS_A_RANK = 20
 # An exact solve on one batch can build steep fronts between its points, so it is worth less until
 # the loss has fallen to this share of its first value.
 _WORTH_ON_A_BATCH, _SETTLED = 2, 1e-4
@@ -71,6 +73,8 @@ _RIVALRY = Rules(
 _IMPATIENT = replace(_RIVALRY, least_work=40.0, share_of_run=0.4, pace=1.0)
 # Quasi-Newton steps come in bursts that outweigh what an iteration costs besides.
 _BURST, _LONGEST_BURST, _STEPS_A_READING = 10, 40, 4
+# While they only pay for the reading, a long burst would put it off.
+_SHORT_BURST = 2
 TOO_DEAR = "Reading the graph costs more than the run has so far, so it is left for later."
 UNREPAID = "Plain quasi-Newton steps gain more for their work here."
 OUTRUN = "The Gauss-Newton matrix misses curvature that matters here, and this model did better."
@@ -89,7 +93,7 @@ def propose(point: Point, context: AutoContext) -> Point | None:
         return _compete(point, context, thrift)
     if not buys_reading(point, context):
         state.curvature_note = TOO_DEAR
-        return _ordinary(point, context)
+        return _ordinary(point, context, _BURST if context.terms.thrifty else _SHORT_BURST)
     trial = _compete(
         point, context, Rivalry(state.thrift, _rules(context), _second_order, _ordinary)
     )
@@ -106,7 +110,7 @@ def _rules(context: AutoContext) -> Rules:
     return _IMPATIENT if context.terms.thrifty else _RIVALRY
 
 
-def _ordinary(point: Point, context: AutoContext) -> Point | None:
+def _ordinary(point: Point, context: AutoContext, count: int = _BURST) -> Point | None:
     # A burst would overfit a batch, and a function with no graph has no entry cost to spread.
     steady = (
         point.objective.meter.counts.iterations > 0
@@ -114,7 +118,7 @@ def _ordinary(point: Point, context: AutoContext) -> Point | None:
         and not context.streaming
     )
     burst = context.terms.goes_on or (steady and context.state.ledger.price.nodes)
-    return secant_steps(point, context, _BURST if burst else 1)
+    return secant_steps(point, context, count if burst else 1)
 
 
 def _cheapest(point: Point, context: AutoContext) -> Point | None:
@@ -202,37 +206,37 @@ def _gauss_newton_step(
     # A few constants are always solved for at once. J comes first, since it gives their units.
     few = len(point.x) <= FEW and not model.layout.has_matrices
     if few or (state.dense and model.layout.loose_size):
-        model.dense_cost(sketch_height(context), math.inf if few else _DEAREST * costs.product)
+        model.plan(_rough_demand(context, model), math.inf if few else _DEAREST * costs.product)
     coordinates = step_coordinates(point, context, model, dtype)
-    guess_rank(context, coordinates)
+    own = dense_coordinates(context, model, coordinates)
+    demand = demand_of(point, context, own, costs, coordinates.diagonal)
     # Of the two counts of a gradient, the one by which a dense step looks the dearer.
     system, gradient = None, min(costs.gradient, context.state.ledger.price.flops)
-    height, budget = sketch_height(context), _dense_budget(point, context) * costs.product
+    budget = _dense_budget(point, context) * costs.product
     if not state.dense:
         budget = min(budget, context.funds * gradient)
     # Slow float64 slows the arithmetic, and not the calls.
     slowness = 0.0 if narrow else point.objective.wide_penalty - 1
     penalty = 1 + slowness * max(1 - context.state.ledger.node_share, 0)
-    cost = penalty * model.dense_cost(height, budget / penalty)
+    plan = model.plan(demand, budget / penalty)
     # Each parameter that a bound holds takes one more solve.
-    a_pin = model.solve_cost(height) if point.room else 0.0
     pins = int(point.room.closed.sum()) if point.room else 0
-    if cost + pins * a_pin < (math.inf if few else budget):
-        point.objective.work += cost / gradient
-        system = dense_system(point, model, coordinates, height, narrow=narrow)
+    if penalty * plan.cost + pins * plan.solve < (math.inf if few else budget):
+        point.objective.work += penalty * plan.cost / gradient
+        system = model.dense(
+            point.gradient, own.to(torch.float32 if narrow else torch.float64), demand
+        )
     state.dense = system is not None
     if system is not None:
         visible = visible_in(point, context, coordinates)
         if point.room is None:
             return dense_step(point, context, system, fraction, visible)
-        fitting = context.options.memory_limit // (64 * len(point.x))
+        fitting = max(context.options.memory_limit // (64 * len(point.x)), pins, FEW)
         pinned = PinnedSystem(
-            system,
-            point.room,
-            min(pins + _DEAREST * costs.product / a_pin, max(fitting, pins, FEW)),
+            system, point.room, min(pins + _DEAREST * costs.product / plan.solve, fitting)
         )
         trial = dense_step(point, context, pinned, fraction, visible)
-        point.objective.work += pinned.solves * a_pin / gradient
+        point.objective.work += pinned.solves * plan.solve / gradient
         return trial
     trial, products = krylov_step(point, context, model, coordinates, fraction)
     state.recent_products = (*state.recent_products, products)[-_STEPS:]
@@ -246,7 +250,13 @@ def _neither_stage_pays(context: AutoContext, model: Curvature) -> bool:
     if (costs := model.costs()).product < costs.gradient:
         return False
     budget = _DEAREST * costs.product
-    return not model.dense_cost(sketch_height(context), 0.0) < budget
+    return not model.plan(_rough_demand(context, model), 0.0).cost < budget
+
+
+def _rough_demand(context: AutoContext, model: Curvature) -> Demand:
+    """Before the coordinates are known."""
+    rank, stretched = context.state.gauss_newton.rank, context.state.gauss_newton.factors.stretched
+    return Demand(model.layout, rank, _COLUMNS_A_RANK * rank if stretched else math.inf)
 
 
 def _dense_budget(point: Point, context: AutoContext) -> float:

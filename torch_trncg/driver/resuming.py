@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ..linalg.journal import Journal
 from ..meter import LimitReached
 from ..objectives.base import Objective
-from ..objectives.journal import Journal
 from ..options import Options
 from ..report import Status
 

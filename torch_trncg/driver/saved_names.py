@@ -112,6 +112,7 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
         last_steps="last_steps",
         dense="dense",
         rank="rank",
+        corrections="corrections",
         recent_products="recent_products",
         factors="factors",
     ),

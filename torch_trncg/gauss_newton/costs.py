@@ -1,80 +1,113 @@
 """Count the work and the memory of each way to use one graph's Gauss-Newton matrix."""
 
 import math
+from collections.abc import Sequence
 
+from ..graph.layout import Layer, Layout
 from ..ledger import CALL, ENTRY, STREAMED
 from .jacobian_matrices import PANEL_ENTRIES, hadamard_cost
 from .jacobian_source import JacobianSource
-from .model import Costs
+from .model import Costs, Demand, Plan
 
 # The most entries that are taken to stay in cache.
 _CACHED_ENTRIES = 2**22
-# About how many CG iterations a sketched step and its corrections take.
-_SKETCHED_ITERATIONS = 12
+# A sketch has one of these many rows for each eigenvalue of G above λ, and never few.
+_ROWS_PER_RANK, _LEAST_ROWS = (3.5, 5, 8, 13), 192
+# Each CG iteration divides the error's energy by that ratio. A solve must gain this many factors
+# of e, and this many more for each correction: a step that needs many needs them exact.
+_DIGITS, _DIGITS_A_CORRECTION = 8, 2
 
 
-def count_costs(source: JacobianSource, node_count: int, *, allow_kernel: bool) -> Costs:
-    n, count = source.layout.size, source.linear.size
+def count_costs(source: JacobianSource, node_count: int) -> Costs:
     sides = [(tap.layer, use.count) for tap in source.taps for use in tap.uses]
     flops = sum(2 * rows * layer.size for layer, rows in sides if not layer.diagonal)
-    entries = sum(rows * (layer.outputs + layer.columns) for layer, rows in sides)
+    entries = _entries(sides)
     gradient = 3 * flops + 3 * ENTRY * entries + CALL * (node_count + 10)
     product = 2 * gradient
     if source.cheap:
         product = 3 * flops + ENTRY * entries + 10 * CALL * (len(source.taps) + 1)
-
-    loose, passes = (source.layout.loose_size, source.pass_count) if source.may_map else (n, 0)
-    build = gradient * (passes + 1 + min(loose, count))
-    held = passes * entries + 2 * count * loose
-    normal = kernel = math.inf
-    if source.fits(held + 2 * n * n + 2 * max(n, min(PANEL_ENTRIES, count * n))):
-        normal = build + count * n * (n + ENTRY) + n**3 / 2
-    per_entry, formed = _kernel_entry(source, loose, passes)
-    if allow_kernel and source.fits(held + 2 * count * count + count * formed):
-        kernel = build + count * (count * per_entry + ENTRY * formed) + count**3 / 2
-    return Costs(gradient, product, min(normal, kernel), normal, count)
+    normal = _Count(source, gradient, source.layout).normal().cost
+    return Costs(gradient, product, normal, source.linear.size)
 
 
-def sketch_cost(source: JacobianSource, costs: Costs, height: int) -> float:
-    n, count, passes = source.layout.size, source.linear.size, source.pass_count
-    if not (source.may_map and source.taps and height < min(n, count)):
-        return math.inf
-    sides = [(tap.layer, use.count) for tap in source.taps for use in tap.uses]
-    # Each pass reaches only the uses under its own head.
-    repeats, loose = max(passes / len(source.linear.heads), 1), source.layout.loose_size
-    entries = repeats * sum(rows * (layer.outputs + layer.columns) for layer, rows in sides)
-    product = repeats * sum(6 * rows * layer.size for layer, rows in sides) + ENTRY * entries
-    product += 2 * STREAMED * count * loose
-    if not source.fits(3 * entries + 2 * count * loose + height * (n + 2 * height)):
-        return math.inf
-    build = costs.gradient * (passes + 1 + min(loose, count))
-    if is_worth_forming(source):
-        build, product = build + ENTRY * count * n, 2 * STREAMED * count * n
-    solves = _SKETCHED_ITERATIONS * (product + 2 * STREAMED * height * n + 20 * CALL)
-    return build + height * n * (height + ENTRY) + height**3 / 2 + solves
+def cheapest_plan(
+    source: JacobianSource, costs: Costs, demand: Demand, *, allow_kernel: bool
+) -> Plan:
+    count = _Count(source, costs.gradient, demand.layout if source.may_map else source.layout)
+    plans = [count.normal(), *([count.kernel(costs.product)] if allow_kernel else [])]
+    plans += [count.sketch(ratio, demand) for ratio in _ROWS_PER_RANK]
+    return min(plans, key=lambda plan: plan.cost)
 
 
-def solve_cost(source: JacobianSource, costs: Costs, height: int) -> float:
-    if sketch_cost(source, costs, height) < costs.dense:
-        return _SKETCHED_ITERATIONS * costs.product
-    if costs.dense == costs.normal:
-        return 4.0 * source.layout.size**2
-    return costs.product + STREAMED * source.linear.size**2
-
-
-def is_worth_forming(source: JacobianSource) -> bool:
+def is_worth_forming(source: JacobianSource, layout: Layout) -> bool:
     """Whether products are faster with J's entries: they stay in cache, and have many slots."""
-    entries = source.linear.size * source.layout.size
-    rows = sum(use.count * tap.layer.size for tap in source.taps for use in tap.uses)
+    entries = source.linear.size * layout.size
+    rows = sum(rows * layer.size for layer, rows in _sides(source, layout))
     return entries <= _CACHED_ENTRIES and rows >= 2 * entries and source.fits(4 * entries)
 
 
-def _kernel_entry(source: JacobianSource, loose: int, passes: int) -> tuple[float, int]:
-    """The flops for one entry of JJᵀ, and how many columns of J may have to be formed."""
-    per_entry, formed, linear = float(loose), loose, source.linear
-    for tap in source.taps if source.may_map else ():
-        slots = sum(use.count for use in tap.uses) * passes / max(linear.size, 1)
-        cost = hadamard_cost(tap.layer, max(slots / len(linear.heads), 1))
-        per_entry += min(cost, tap.layer.size)
-        formed += tap.layer.size if cost >= tap.layer.size / 4 else 0
-    return per_entry, formed
+def _sides(source: JacobianSource, layout: Layout) -> list[tuple[Layer, float]]:
+    """Each layer of these coordinates, and how many rows it has in the factored J."""
+    rows: list[float]
+    if known := source.known:
+        rows = [sum(b.slots * len(b.outputs) for b in blocks) for blocks in known.blocks]
+    else:
+        # Each pass reaches only the uses under its own head.
+        repeats = max(source.pass_count / len(source.linear.heads), 1)
+        rows = [repeats * sum(use.count for use in tap.uses) for tap in source.taps]
+    return list(zip(layout.layers, rows, strict=False))
+
+
+def _entries(sides: Sequence[tuple[Layer, float]]) -> float:
+    return sum(rows * (layer.outputs + layer.columns) for layer, rows in sides)
+
+
+class _Count:
+    """The three forms for one graph, in coordinates of this layout."""
+
+    def __init__(self, source: JacobianSource, gradient: float, layout: Layout) -> None:
+        self._source, self._layout = source, layout
+        self._size, self._rows = layout.size, source.linear.size
+        mapped = source.may_map
+        self._loose, passes = (layout.loose_size, source.pass_count) if mapped else (layout.size, 0)
+        self._sides = _sides(source, layout) if mapped else []
+        self._build = gradient * (passes + 1 + min(self._loose, self._rows))
+        # J as it was found, and in these coordinates.
+        found = _entries(_sides(source, source.layout)) if mapped else 0
+        self._held = found + _entries(self._sides) + 2 * self._rows * self._loose
+
+    def normal(self) -> Plan:
+        n, count = self._size, self._rows
+        cost = count * n * (n + ENTRY) + n**3 / 2
+        entries = 2 * n * n + 2 * max(n, min(PANEL_ENTRIES, count * n))
+        return Plan("normal", self._total(cost, entries), 4.0 * n * n)
+
+    def kernel(self, product: float) -> Plan:
+        count, per_entry, formed = self._rows, float(self._loose), self._loose
+        for layer, rows in self._sides:
+            cost = hadamard_cost(layer, max(rows / max(count, 1), 1))
+            per_entry += min(cost, layer.size)
+            formed += layer.size if cost >= layer.size / 4 else 0
+        cost = count * (count * per_entry + ENTRY * formed) + count**3 / 2
+        total = self._total(cost, count * (2 * count + formed))
+        return Plan("kernel", total, product + STREAMED * count * count)
+
+    def sketch(self, ratio: float, demand: Demand) -> Plan:
+        n, count, columns = self._size, self._rows, min(demand.columns, self._size)
+        height = max(round(ratio * demand.rank), _LEAST_ROWS)
+        if not (self._sides and height < min(n, count)):
+            return Plan("sketch", math.inf, math.inf)
+        product = sum(6 * rows * layer.size for layer, rows in self._sides)
+        product += ENTRY * _entries(self._sides) + 2 * STREAMED * count * self._loose
+        cost = height * (columns * height + ENTRY * n) + height**3 / 2
+        if is_worth_forming(self._source, self._layout):
+            cost, product = cost + ENTRY * count * n, 2 * STREAMED * count * n
+        iteration = product + STREAMED * height * (2 * columns + height) + 20 * CALL
+        solve = iteration * _DIGITS / math.log(ratio)
+        harder = 1 + demand.corrections * _DIGITS_A_CORRECTION / _DIGITS
+        solves = solve * (1 + max(demand.corrections, 1) * harder)
+        entries = _entries(self._sides) + height * (2 * columns + 2 * height)
+        return Plan("sketch", self._total(cost + solves, entries), solve, height)
+
+    def _total(self, cost: float, entries: float) -> float:
+        return self._build + cost if self._source.fits(self._held + entries) else math.inf

@@ -1,4 +1,4 @@
-"""Build the cheapest of the three dense systems for one graph."""
+"""Build one of the three dense systems for one graph."""
 
 from dataclasses import replace
 
@@ -6,23 +6,19 @@ from torch import Tensor
 
 from ..kronecker.coordinates import Coordinates
 from ..linalg.workspace import Workspace
-from .costs import is_worth_forming, sketch_cost
+from .costs import is_worth_forming
 from .dense_systems import KernelSystem, NormalSystem
 from .jacobian import FactoredJacobian
 from .jacobian_matrices import add_normal_matrix, formed
 from .jacobian_source import JacobianSource
-from .model import Costs, DenseSystem, Trial
+from .model import Demand, DenseSystem, Plan, Trial
 from .sketched_system import SketchedSystem
 
 
-def least_cost(source: JacobianSource, costs: Costs, height: int) -> float:
-    return min(costs.dense, sketch_cost(source, costs, height))
-
-
-def cheapest_system(
+def planned_system(
     source: JacobianSource,
-    costs: Costs,
-    height: int,
+    plan: Plan,
+    demand: Demand,
     coordinates: Coordinates,
     gradient: Tensor,
     decay: Tensor | None,
@@ -30,11 +26,11 @@ def cheapest_system(
 ) -> DenseSystem:
     if source.mapped is None:
         coordinates = coordinates.without_layers()
-    if coordinates.units is not None and costs.dense < costs.normal and decay is not None:
+    if coordinates.units is not None and plan.form == "kernel" and decay is not None:
         # The kernel form needs a decay that is the same for every coordinate.
         coordinates = replace(coordinates, units=None)
     jacobian = source.in_dtype(coordinates.dtype).times(coordinates)
-    if is_worth_forming(source):
+    if is_worth_forming(source, coordinates.layout):
         jacobian = formed(jacobian, workspace)
     source.linear.remember_inputs()
 
@@ -45,9 +41,9 @@ def cheapest_system(
         return None if (changed := change(trial)) is None else jacobian.pull(changed)
 
     common = coordinates, gradient, decay, pulled_change, workspace
-    if least_cost(source, costs, height) < costs.dense:
-        return SketchedSystem(jacobian, height, *common)
-    if costs.dense == costs.normal:
+    if plan.form == "sketch":
+        return SketchedSystem(jacobian, plan.height, demand, *common)
+    if plan.form == "normal":
         order = jacobian.layout.covered_size
         matrix = workspace.array("matrix", (order, order), jacobian.loose).zero_()
         add_normal_matrix(jacobian, matrix, 1.0, workspace)

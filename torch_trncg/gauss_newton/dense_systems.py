@@ -44,7 +44,12 @@ class NormalEquations(DenseSystem):
     def correction(self, trial: Trial, step: Tensor, share: float) -> Tensor | None:
         if (pulled := self._pulled_change(trial)) is None:
             return None
-        return self._solve(pulled.add_(self._gradient, alpha=share).addcmul_(self._shift, step))
+        missed = pulled.add_(self._gradient, alpha=share).addcmul_(self._shift, step)
+        return self._solve_beside(missed, step)
+
+    def _solve_beside(self, vector: Tensor, step: Tensor) -> Tensor:
+        """Exactly enough to correct this step."""
+        return self._solve(vector)
 
     @abstractmethod
     def _solve(self, vector: Tensor) -> Tensor:
@@ -105,7 +110,7 @@ class KernelSystem(DenseSystem):
         self._matrix = kernel_matrix(jacobian, workspace)
         self._room = workspace.array("factor", (len(residuals), len(residuals)), residuals)
         self._factor: Cholesky | None = None
-        self.scale = float(torch.trace(self._matrix)) / jacobian.layout.size + decay
+        self.scale = float(torch.trace(self._matrix)) / coordinates.source.size + decay
 
     def factor(self, damping: float) -> bool:
         self._shift = damping + self._decay

@@ -13,6 +13,7 @@ from ..graph.row_map import Pass, all_uses, send_pass
 from ..graph.taps import Tap
 from ..kronecker.coordinates import Coordinates
 from ..kronecker.factors import Factor
+from .merging import merged
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,9 @@ class FactoredJacobian:
                     rows = tap.dense_rows(uses[number], delivered, linear.flat.dtype)
                     sides.setdefault(layer, []).append(slots.arrange(*rows, count))
             for layer, pairs in sides.items():
-                outputs, inputs = (torch.cat(side, dim=1) for side in zip(*pairs, strict=True))
+                outputs, inputs = (
+                    torch.cat(side, dim=1) for side in zip(*merged(pairs), strict=True)
+                )
                 blocks[layer].append(Block(start, outputs, inputs))
             start += count
         offsets = [0, *accumulate(linear.sizes)]

@@ -16,6 +16,7 @@ from .jacobian import Block, FactoredJacobian
 
 # Rows of J are formed this many entries at a time, which also keeps them in cache.
 PANEL_ENTRIES = 2**19
+_STRIP_ENTRIES = 2**22
 # Two products and an entrywise one make a slot pair's term: about this much worse than its flops.
 _HADAMARD_OVERHEAD = 24
 _HADAMARD_ROWS = 192
@@ -57,24 +58,25 @@ def kernel_matrix(jacobian: FactoredJacobian, workspace: Workspace) -> Tensor:
     return total
 
 
-def sketch(jacobian: FactoredJacobian, height: int, workspace: Workspace) -> Tensor:
-    """Row i of J is added to row i mod height, with a random sign."""
-    signs = probe_like(jacobian.loose.new_empty((len(jacobian.order), 1))).sign_()
-    total = workspace.array(
-        "sketch", (height, jacobian.layout.covered_size), jacobian.loose
-    ).zero_()
-    left = 0
+def sketch_columns(jacobian: FactoredJacobian, height: int) -> Iterator[Tensor]:
+    """Row i of J is added to row i mod height, with a random sign. The columns come in strips."""
+    signs = probe_like(
+        jacobian.loose.new_empty((len(jacobian.order), 1), dtype=torch.float32)
+    ).sign_()
     for layer, blocks in zip(jacobian.layout.layers, jacobian.blocks, strict=True):
-        for b in blocks:
-            outputs = _folded(b.outputs * signs[b.start : b.stop, None], b.start, height)
-            inputs = _folded(b.inputs, b.start, height)
-            for low, high in _pieces(0, height, layer.size):
-                entries = torch.bmm(outputs[low:high].mT, inputs[low:high])
-                total[low:high, left : left + layer.size] += entries.flatten(1)
-        left += layer.size
+        if not blocks:
+            yield jacobian.loose.new_zeros((height, layer.size))
+            continue
+        outputs = torch.cat(
+            [_folded(b.outputs * signs[b.start : b.stop, None], b.start, height) for b in blocks], 1
+        )
+        inputs = torch.cat([_folded(b.inputs, b.start, height) for b in blocks], 1)
+        for strip in outputs.split(max(_STRIP_ENTRIES // (height * layer.columns), 1), 2):
+            yield torch.bmm(strip.mT, inputs).flatten(1)
+    total = jacobian.loose.new_zeros((height, jacobian.loose.shape[1]))
     for rows, their_signs in zip(jacobian.loose.split(height), signs.split(height), strict=True):
-        total[: len(rows), left:].addcmul_(rows, their_signs)
-    return total
+        total[: len(rows)].addcmul_(rows, their_signs)
+    yield total
 
 
 def _panel(

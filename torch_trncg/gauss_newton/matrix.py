@@ -11,11 +11,11 @@ from ..kronecker.coordinates import Coordinates
 from ..kronecker.moments import layer_moments
 from ..linalg.vectors import read
 from ..linalg.workspace import Workspace
-from .costs import count_costs, solve_cost
-from .dense_choice import cheapest_system, least_cost, residual_change
+from .costs import cheapest_plan, count_costs
+from .dense_choice import planned_system, residual_change
 from .jacobian_matrices import add_normal_matrix
 from .jacobian_source import JacobianSource
-from .model import Costs, DenseSystem, Trial
+from .model import Costs, Demand, DenseSystem, Plan, Trial
 from .sampling import sample_rows
 
 
@@ -61,30 +61,30 @@ class GaussNewton:
         source = self._source
         # The counts change only when more is learnt about the rows.
         if (known := (source.cheap is None, source.may_map, source.pass_count)) not in self._costs:
-            self._costs[known] = count_costs(
-                source, self._node_count, allow_kernel=self._even_decay
-            )
+            self._costs[known] = count_costs(source, self._node_count)
         return self._costs[known]
 
-    def dense_cost(self, height: int, budget: float) -> float:
-        if least_cost(self._source, self.costs(), height) < budget:
+    def plan(self, demand: Demand, budget: float) -> Plan:
+        plan = self._cheapest(demand)
+        if plan.cost < budget and not self._source.known:
             # Mapping the rows may show the matrix to be dearer than it looked.
             self._source.mapped_within(budget / self.costs().gradient)
-        return least_cost(self._source, self.costs(), height)
+            plan = self._cheapest(demand)
+        return plan
 
-    def solve_cost(self, height: int) -> float:
-        return solve_cost(self._source, self.costs(), height)
-
-    def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem:
-        return cheapest_system(
+    def dense(self, gradient: Tensor, coordinates: Coordinates, demand: Demand) -> DenseSystem:
+        return planned_system(
             self._source,
-            self.costs(),
-            height,
+            self._cheapest(demand),
+            demand,
             coordinates,
             gradient,
             self._diagonal,
             self._workspace,
         )
+
+    def _cheapest(self, demand: Demand) -> Plan:
+        return cheapest_plan(self._source, self.costs(), demand, allow_kernel=self._even_decay)
 
     def decay(self) -> Tensor:
         return self.linear.flat.zeros() if self._diagonal is None else self._diagonal

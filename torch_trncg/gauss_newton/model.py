@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
@@ -18,11 +18,37 @@ class Costs:
 
     gradient: float
     product: float
-    # To form and factor the dense matrix, in its cheaper form and as JᵀJ. Infinite past the limit.
-    dense: float
+    # To form and factor JᵀJ. Infinite past the limit on memory.
     normal: float
     # J's rows, over all of the data.
     residuals: float
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a dense solve has to resolve."""
+
+    # Of the coordinates.
+    layout: Layout
+    # About how many of G's eigenvalues exceed λ, and how many entries of its diagonal come near it.
+    rank: float
+    columns: float
+    damping: float = 0.0
+    # Whether the short columns of a sketch may be rounded to float32.
+    single: bool = False
+    # How many corrections a step has lately taken.
+    corrections: float = 0.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One way to solve, its cost, and that of each further solve with its factor."""
+
+    form: Literal["normal", "kernel", "sketch"]
+    cost: float
+    solve: float
+    # Of a sketch.
+    height: int = 0
 
 
 class Trial(Protocol):
@@ -84,13 +110,12 @@ class Curvature(Protocol):
 
     def costs(self) -> Costs: ...
 
-    def dense_cost(self, height: int, budget: float) -> float:
-        """The least of an exact solve's and a sketch's. Above the budget it may be a guess."""
+    def plan(self, demand: Demand, budget: float) -> Plan:
+        """The cheapest. Above the budget its cost may be a guess."""
 
-    def solve_cost(self, height: int) -> float:
-        """Of one more solve with that system's factor."""
-
-    def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem | None:
+    def dense(
+        self, gradient: Tensor, coordinates: Coordinates, demand: Demand
+    ) -> DenseSystem | None:
         """In the coordinates' dtype. They must be plain on any layer with weight decay."""
 
     def decay(self) -> Tensor:

@@ -121,6 +121,25 @@ class Coordinates:
         factors = tuple(f.scaled(w.rsqrt()) for f, w in zip(self.factors, sides, strict=True))
         return replace(self, factors=factors, diagonal=self.diagonal / weights, weights=weights)
 
+    def truncated(self, least: float) -> "Coordinates":
+        """Without the directions of each factor that add less than this to G's diagonal in all."""
+        blocks = [own.take(self.diagonal) for own in self.layout.layers]
+        counts = read(*((block.sum(side) > least).sum() for block in blocks for side in (1, 0)))
+        factors = tuple(
+            factor.leading(max(int(count), 1)) if len(factor.basis) == 1 else factor
+            for factor, count in zip(self.factors, counts, strict=True)
+        )
+
+        def kept(z: Tensor) -> Tensor:
+            sides = zip(self.layout.layers, factors[::2], factors[1::2], strict=True)
+            parts = [
+                own.take(z)[-len(u.values) :, -len(v.values) :].reshape(-1) for own, u, v in sides
+            ]
+            return torch.cat([*parts, z[len(z) - len(self._outside) :]])
+
+        weights = None if self.weights is None else kept(self.weights)
+        return replace(self, factors=factors, diagonal=kept(self.diagonal), weights=weights)
+
     def to(self, dtype: torch.dtype) -> "Coordinates":
         if dtype == self.diagonal.dtype:
             return self

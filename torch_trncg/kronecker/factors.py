@@ -44,11 +44,15 @@ class Factor:
         """With basis vectors of these lengths."""
         return Factor(self.basis * lengths.view(len(self.basis), 1, -1), self.values)
 
+    def leading(self, count: int) -> "Factor":
+        """With only the directions of this many of the largest values. It must be one block."""
+        return Factor(self.basis[..., -count:].contiguous(), self.values[-count:])
+
     def into(self, matrix: Tensor) -> Tensor:
         """Rotate the rows of a matrix into the eigenbasis, padding them to whole blocks."""
         count, width, _ = self.basis.shape
         if count == 1 or width == 1:
-            return matrix * self.basis.view(-1) if width == 1 else matrix @ self.basis[0]
+            return matrix * self.basis.reshape(-1) if width == 1 else matrix @ self.basis[0]
         padded = functional.pad(matrix, (0, count * width - matrix.shape[1]))
         return (
             (padded.unflatten(1, (count, width)).transpose(0, 1) @ self.basis)

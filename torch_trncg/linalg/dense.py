@@ -1,8 +1,8 @@
 """Gram matrices and Cholesky factors, through the fastest BLAS at hand.
 
-torch has no symmetric rank-k update, so its Gram matrix costs twice the flops of SciPy's. SciPy's
+torch has no symmetric rank-k update, so its Gram matrix is made a band of rows at a time. SciPy's
 BLAS keeps threads of its own, though, which would ignore `torch.set_num_threads` and fight with
-torch's for the cores. So it runs on one thread, and only where that beats torch on all of its own.
+torch's for the cores. So it serves a run on one thread, where it is 1.2 to 1.5 times as fast.
 """
 
 import ctypes
@@ -15,7 +15,7 @@ import torch
 from scipy.linalg import blas, lapack
 from torch import Tensor
 
-_MOST_TORCH_THREADS = 2
+_BAND = 192
 # Below this order the call into SciPy costs more than it saves.
 _LEAST_ORDER = 48
 
@@ -34,7 +34,7 @@ def _suits_scipy(matrix: Tensor) -> bool:
     return (
         matrix.device.type == "cpu"
         and len(matrix) >= _LEAST_ORDER
-        and torch.get_num_threads() <= _MOST_TORCH_THREADS
+        and torch.get_num_threads() == 1
         and _openblas() is not None
     )
 
@@ -54,7 +54,9 @@ def _one_scipy_thread() -> Iterator[None]:
 def add_gram(total: Tensor, rows: Tensor, weight: float = 1.0) -> None:
     """total += weight·rows·rowsᵀ, in the upper triangle at least. `total` is contiguous."""
     if not _suits_scipy(total) or not rows.numel():
-        total.addmm_(rows, rows.T, alpha=weight)
+        band = _BAND if total.is_cpu else max(len(total), 1)
+        for low in range(0, len(total), band):
+            total[low : low + band, low:].addmm_(rows[low : low + band], rows[low:].T, alpha=weight)
         return
     # BLAS reads a row-major array as its transpose, so its lower triangle is our upper one.
     row_major = rows.is_contiguous()

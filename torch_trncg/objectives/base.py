@@ -11,12 +11,12 @@ from torch import Tensor
 from ..bounds.box import Box
 from ..closures.gradient import Gradient
 from ..ledger import PRODUCT_WORK, VALUE_WORK, Price
+from ..linalg.journal import Journal
 from ..linalg.vectors import Product, dots, norm, root_of, widen
 from ..meter import LimitReached, Meter
 from ..report import Status
 from ..units.sizes import FEW
 from ..units.survey import Survey
-from .journal import Journal
 
 _BOTTOM = -1e100
 

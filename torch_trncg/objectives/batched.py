@@ -132,7 +132,7 @@ class ChunkedCurvature(SummedCurvature):
         # Every product also builds its batch's graph and reads it.
         product = (costs.product + 2 * costs.gradient) / share
         normal, residuals = costs.normal / share, costs.residuals / share
-        self._costs = Costs(costs.gradient / share, product, normal, normal, residuals)
+        self._costs = Costs(costs.gradient / share, product, normal, residuals)
 
     def costs(self) -> Costs:
         return self._costs

@@ -79,7 +79,9 @@ class ClosureObjective(AutogradObjective):
         self.begin_pass(x)
         if self.opaque or habits.calls_backward:
             return ClosurePoint(self, x, record_own_gradient(self._closure, scene))
-        return ClosurePoint(self, x, record(self._closure, scene, entry=False, watch=False))
+        point = ClosurePoint(self, x, record(self._closure, scene, entry=False, watch=False))
+        point.sheds_graph = True
+        return point
 
     def _first_point(self) -> "ClosurePoint":
         self.begin_pass(self.scene.start)
@@ -171,6 +173,8 @@ class ClosurePoint(AutogradPoint):
 
     objective: ClosureObjective
     loss: Tensor
+    # A line search holds several points at once, and needs only their gradients.
+    sheds_graph = False
 
     def __init__(self, objective: ClosureObjective, x: Tensor, recording: Recording) -> None:
         if recording.seen is not None and not torch.equal(recording.seen[0], x):
@@ -200,7 +204,13 @@ class ClosurePoint(AutogradPoint):
         if self.recording.gradient:
             return self.recording.gradient
         self._restore()
-        return self._derivatives.gradient()
+        gradient = self._derivatives.gradient()
+        if self.sheds_graph:
+            vars(self).pop("graph", None)
+            self.recording = replace(self.recording, loss=self.loss.detach(), returned=None)
+            self.loss = self.recording.loss
+            self._derivatives = Derivatives(self.loss, self.objective.parameters)
+        return gradient
 
     def _double_backward(self, vector: Tensor) -> Tensor:
         self._open()
@@ -208,6 +218,7 @@ class ClosurePoint(AutogradPoint):
         return self._derivatives.product(vector)
 
     def _open(self) -> None:
+        self.sheds_graph = False
         if not self.loss.requires_grad or (self.fused and holds_fused_kernel(self.graph)):
             vars(self).pop("graph", None)
             self._adopt(self.objective.record(self.x))

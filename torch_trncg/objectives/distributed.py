@@ -174,8 +174,8 @@ class DistributedCurvature(SummedCurvature):
         if self._costs is None:
             like = widen(self._like.new_zeros(len(fields(Costs))))
             mean = self._ranks.mean(lambda: like.new_tensor(astuple(self._local.costs())), like)
-            gradient, product, _, normal, residuals = mean.tolist()
-            self._costs = Costs(gradient, product, normal, normal, residuals * self._ranks.size)
+            gradient, product, normal, residuals = mean.tolist()
+            self._costs = Costs(gradient, product, normal, residuals * self._ranks.size)
         return self._costs
 
     def decay(self) -> Tensor:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..gauss_newton.dense_systems import NormalSystem
-from ..gauss_newton.model import Curvature, DenseSystem, Trial
+from ..gauss_newton.model import Curvature, Demand, DenseSystem, Plan, Trial
 from ..kronecker.coordinates import Coordinates
 from ..linalg.workspace import Workspace
 
@@ -11,13 +11,12 @@ from ..linalg.workspace import Workspace
 class SummedCurvature(Curvature):
     """Only JᵀJ adds up over the data, so the dense solve is always in the parameter space."""
 
-    def dense_cost(self, height: int, budget: float) -> float:
-        return self.costs().normal
+    def plan(self, demand: Demand, budget: float) -> Plan:
+        return Plan("normal", self.costs().normal, 4.0 * demand.layout.size**2)
 
-    def solve_cost(self, height: int) -> float:
-        return 4.0 * self.layout.size**2
-
-    def dense(self, gradient: Tensor, coordinates: Coordinates, height: int) -> DenseSystem | None:
+    def dense(
+        self, gradient: Tensor, coordinates: Coordinates, demand: Demand
+    ) -> DenseSystem | None:
         order = coordinates.layout.covered_size
         matrix = coordinates.diagonal.new_zeros((order, order))
         if not self.add_normal_matrix(matrix, coordinates, 1.0):

@@ -60,12 +60,14 @@ class Landing:
 
 
 def land(point: Point, system: DenseSystem, aim: Aim, longest: float) -> Landing:
+    """Add corrections while each gains enough to be worth an evaluation.
+
+    Each trial holds a graph, so only the best one is kept while the next is evaluated.
+    """
     trial = point.moved_by(system.expand(aim.step, aim.share))
     rho = ratio(point, trial, aim.predicted)
-    if (
-        not trial.value < math.inf
-        or (bend := system.correction(trial, aim.step, aim.share)) is None
-    ):
+    bend = system.correction(trial, aim.step, aim.share) if trial.value < math.inf else None
+    if bend is None:
         return Landing(trial, rho)
     sharpness = truediv(*norms(bend, aim.step))
     best = Landing(trial, rho, sharpness if sharpness < math.inf else math.inf)
@@ -76,17 +78,11 @@ def land(point: Point, system: DenseSystem, aim: Aim, longest: float) -> Landing
         cut = AIMED_SHARPNESS / sharpness
         aim, bend = aim.scaled(cut), cut * cut * bend
         best = replace(best, rho=ratio(point, trial, aim.predicted))
-    return _corrected(point, system, aim, bend, best, longest)
-
-
-def _corrected(
-    point: Point, system: DenseSystem, aim: Aim, bend: Tensor, best: Landing, longest: float
-) -> Landing:
-    """Add corrections while each gains enough to be worth an evaluation."""
     bent, mixer, failures = aim.step, Anderson(_MEMORY), 0
     for count in range(1, MOST_CORRECTIONS + 1):
         if point.objective.calls_left < 1:
             break
+        del trial
         bent = mixer.next(widen(bent), widen(bend)).to(bend.dtype)
         step = system.expand(bent, aim.share)
         trial = point.moved_by(torch.where(inner(step, step).sqrt() <= longest, step, 0))

@@ -1,18 +1,21 @@
 """Stage two: a Levenberg-Marquardt step from a Cholesky factor, bent along the valley."""
 
 import torch
+from torch import Tensor
 
-from ...gauss_newton.model import Curvature, DenseSystem
+from ...gauss_newton.model import Costs, Curvature, Demand, DenseSystem
+from ...gauss_newton.sketched_system import FAINT
 from ...kronecker.coordinates import Coordinates
 from ...linalg.vectors import inner, read, root_of
 from ...objectives.base import Point
 from .bending import AIMED_SHARPNESS, GOOD, MOST_CORRECTIONS, POOR, Aim, Landing, land
+from .precision import float32_holds
 from .state import AutoContext
 from .trials import MOST_TRIALS, acceptable, longest_step
 
 NAME = "gauss-newton (dense)"
-# A sketch of J has this many rows for each eigenvalue of G above λ, and never few.
-_ROWS_PER_RANK, _LEAST_ROWS = 6, 192
+# A direction of a layer's factor that adds less than this share of λ to G's trace is left out.
+_NEGLIGIBLE = 0.1
 # Kronecker factors put up to about this many times too many eigenvalues above λ.
 _OVERCOUNT = 12
 # The most that λ falls or rises after an accepted step, and that sharpness alone raises it.
@@ -20,26 +23,31 @@ _FALL, _RISE, _LEAP = 1 / 20, 3, 30
 _PLUNGE = 1e-4
 
 
-def sketch_height(context: AutoContext) -> int:
-    return max(round(_ROWS_PER_RANK * context.state.gauss_newton.rank), _LEAST_ROWS)
-
-
-def guess_rank(context: AutoContext, coordinates: Coordinates) -> None:
-    """A low guess at how many eigenvalues exceed λ, to price a sketch by before one is made."""
-    state, diagonal = context.state.gauss_newton, coordinates.diagonal
-    if state.damping and not state.dense:
-        count = float((diagonal / (diagonal + state.damping)).nan_to_num_(0.0).sum())
-        state.rank = max(state.rank, count / _OVERCOUNT)
-
-
-def dense_system(
-    point: Point, model: Curvature, coordinates: Coordinates, height: int, *, narrow: bool
-) -> DenseSystem | None:
+def dense_coordinates(
+    context: AutoContext, model: Curvature, coordinates: Coordinates
+) -> Coordinates:
     if coordinates.weights is None:
         # A rotation alone would gain nothing here, and would mix up the weight decay's diagonal.
-        coordinates = coordinates.unrotated(model.layout)
-    dtype = torch.float32 if narrow else torch.float64
-    return model.dense(point.gradient, coordinates.to(dtype), height)
+        return coordinates.unrotated(model.layout)
+    damping = context.state.gauss_newton.damping
+    # A term with no head has a gradient where G has nothing.
+    return (
+        coordinates.truncated(_NEGLIGIBLE * damping) if damping and model.complete else coordinates
+    )
+
+
+def demand_of(
+    point: Point, context: AutoContext, coordinates: Coordinates, costs: Costs, spectrum: Tensor
+) -> Demand:
+    """`spectrum` is the factors' estimate of G's. It gives a low first guess at the rank."""
+    state, columns = context.state.gauss_newton, float(coordinates.layout.size)
+    if damping := state.damping or 0.0:
+        shares = (spectrum / (spectrum + damping)).nan_to_num_(0.0)
+        count, visible = read(shares.sum(), (coordinates.diagonal > FAINT * damping).sum())
+        state.rank = state.rank if state.dense else max(state.rank, count / _OVERCOUNT)
+        columns = columns if coordinates.weights is None or not spectrum.is_cpu else visible
+    single = float32_holds(point, context, costs)
+    return Demand(coordinates.layout, state.rank, columns, damping, single, state.corrections)
 
 
 def dense_step(
@@ -76,11 +84,13 @@ def dense_step(
             continue
         raised = True
         landing = land(point, system, aim, longest)
+        state.corrections = (state.corrections + landing.corrections) / 2
         if acceptable(point, landing.trial, landing.rho, context):
             state.damping = damping * _change_after(landing)
             state.rank = system.rank() or state.rank
             return landing.trial
         damping *= max(_RISE * 2**attempt, min(landing.sharpness / AIMED_SHARPNESS, _LEAP))
+        del landing
     state.damping = min(damping, state.damping or damping) / 3
     return None
 

@@ -36,6 +36,8 @@ class GaussNewtonState:
     dense: bool = False
     # About how many of G's eigenvalues exceed λ: by the last sketch, or a low guess.
     rank: float = 0.0
+    # A fading mean of the corrections that a dense step takes.
+    corrections: float = 0.0
     recent_products: tuple[int, ...] = ()
     factors: FactorState = field(default_factory=FactorState)
 
@@ -157,7 +159,8 @@ class AutoContext(Context):
 
     @property
     def funds(self) -> float:
-        return self.state.ledger.funds(self.terms.allowance)
+        """A run that may end at any moment stakes half as much."""
+        return self.state.ledger.funds(self.terms.allowance, 0.5 if self.terms.thrifty else 1.0)
 
     @property
     def follows_lbfgs(self) -> bool:

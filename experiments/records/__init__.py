@@ -1,0 +1,1 @@
+"""One short example for each published record. The optimizer stays on its defaults."""

@@ -1,0 +1,55 @@
+"""Join the slots of a layer whose inputs, or outputs, are parallel row by row.
+
+Each derivative that a loss takes uses every layer again, and many of those uses differ only by a
+factor: a Laplacian's six slots hold four directions. Every later product is cheaper in proportion.
+"""
+
+import torch
+from torch import Tensor
+
+# A slot's two sides, each residuals × slots × width.
+Pair = tuple[Tensor, Tensor]
+
+# Below this many entries in a block, looking costs more than it could save.
+_LEAST_ENTRIES = 2**16
+_SAMPLED_ROWS, _MOST_SLOTS = 16, 24
+_ULPS = 100
+
+
+def merged(pairs: list[Pair]) -> list[Pair]:
+    """On a device the search would be all waiting, so there the slots stay as they are."""
+    entries = sum(side.numel() for pair in pairs for side in pair)
+    if not (1 < len(pairs) <= _MOST_SLOTS and entries >= _LEAST_ENTRIES and pairs[0][0].is_cpu):
+        return pairs
+    single = [list(pair) for pair in pairs if pair[0].shape[1] == 1]
+    for side in (0, 1):
+        if len(single) > 1:
+            single = _merged_on(single, side)
+    return [(u, v) for u, v in single] + [pair for pair in pairs if pair[0].shape[1] > 1]
+
+
+def _merged_on(slots: list[list[Tensor]], side: int) -> list[list[Tensor]]:
+    stride = max(len(slots[0][0]) // _SAMPLED_ROWS, 1)
+    tolerance = _ULPS * torch.finfo(slots[0][0].dtype).eps
+    sample = torch.cat([slot[side][::stride] for slot in slots], 1)
+    units = (sample / sample.norm(dim=2, keepdim=True)).nan_to_num_(0.0)
+    # For each row, what is left of slot b once its part along slot a is taken out.
+    misses = units[:, None] - (units @ units.mT)[..., None] * units[:, :, None]
+    along = (misses.abs().amax((0, 3)) <= tolerance).tolist()
+    kept: dict[int, list[Tensor]] = {}
+    for number, slot in enumerate(slots):
+        hosts = (host for first, host in kept.items() if along[first][number])
+        if not any(_absorbs(host, slot, side, tolerance) for host in hosts):
+            kept[number] = slot
+    return list(kept.values())
+
+
+def _absorbs(host: list[Tensor], slot: list[Tensor], side: int, tolerance: float) -> bool:
+    """If all of the rows bear the sample out, add the slot to the host."""
+    base, rows = host[side], slot[side]
+    overlap, size = base @ rows.mT, rows @ rows.mT
+    factor = (overlap / (base @ base.mT)).nan_to_num_(0.0, 0.0, 0.0)
+    if not (size - factor * overlap <= tolerance * size).all():
+        return False
+    host[1 - side] = host[1 - side].addcmul(slot[1 - side], factor)
+    return True
