@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
 from .problem import Problem
@@ -39,6 +41,8 @@ class Clock:
         self._problem, self.seconds = problem, seconds
         self.trace = Trace(held_out_name=problem.held_out_name)
         self._elapsed, self._next = 0.0, 0.0
+        # For a peer whose answer is not the point that it trains at.
+        self.view: Callable[[], AbstractContextManager[None]] = nullcontext
         self._sample()
 
     @property
@@ -70,7 +74,8 @@ class Clock:
     def _sample(self) -> None:
         began, trace = time.perf_counter(), self.trace
         trace.times.append(self._elapsed)
-        trace.losses.append(self._problem.training_loss())
-        trace.held_out.append(self._problem.held_out())
+        with self.view():
+            trace.losses.append(self._problem.training_loss())
+            trace.held_out.append(self._problem.held_out())
         cost = time.perf_counter() - began
         self._next = max(self._elapsed * _SPACING, self._elapsed + cost / _OVERHEAD)

@@ -6,7 +6,9 @@ so that the demo needs none of them.
 
 import contextlib
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +17,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torch_trncg import TRNCG
 
+from .broyden import Broyden
 from .clock import Clock
 from .problem import Problem
 
@@ -65,7 +68,7 @@ def trncg(problem: Problem, clock: Clock, method: str) -> None:
     clock.trace.note = optimizer.report.curvature
 
 
-def lbfgs(problem: Problem, clock: Clock, _: str) -> None:
+def _lbfgs(problem: Problem) -> Callable[[], object]:
     optimizer = torch.optim.LBFGS(
         problem.model.parameters(),
         history_size=100,
@@ -74,7 +77,55 @@ def lbfgs(problem: Problem, clock: Clock, _: str) -> None:
         tolerance_change=0,
     )
     closure = _with_backward(problem)
-    _train(problem, clock, lambda: optimizer.step(closure))
+    return lambda: optimizer.step(closure)
+
+
+def lbfgs(problem: Problem, clock: Clock, _: str) -> None:
+    _train(problem, clock, _lbfgs(problem))
+
+
+def broyden(problem: Problem, clock: Clock, _: str) -> None:
+    _train(problem, clock, Broyden(list(problem.model.parameters()), problem.loss).step)
+
+
+def nys_newton_cg(problem: Problem, clock: Clock, damping: str) -> None:
+    """Rathore et al. (2024) run it after L-BFGS, so that gets the first half of the time.
+
+    With their 1,000 CG iterations, one step would outlast a race.
+    """
+    os.environ["DDE_BACKEND"] = "pytorch"
+    from deepxde.optimizers.pytorch.nncg import NNCG
+
+    options = {"mu": float(damping), "rank": 20, "cg_max_iters": 30, "line_search_fn": "armijo"}
+    first = _lbfgs(problem)
+    second = partial(NNCG(problem.model.parameters(), **options).step, problem.loss)
+    # It draws its sketch in the default dtype.
+    usual = torch.get_default_dtype()
+    torch.set_default_dtype(next(problem.model.parameters()).dtype)
+    try:
+        _train(problem, clock, lambda: first() if clock.fraction < 0.5 else second())
+    finally:
+        torch.set_default_dtype(usual)
+
+
+def schedule_free(problem: Problem, clock: Clock, rate: str) -> None:
+    from schedulefree import AdamWScheduleFree
+
+    optimizer = AdamWScheduleFree(problem.model.parameters(), float(rate), warmup_steps=100)
+
+    @contextlib.contextmanager
+    def at_the_average() -> Iterator[None]:
+        optimizer.eval()
+        yield
+        optimizer.train()
+
+    def step() -> None:
+        closure()
+        optimizer.step()
+
+    optimizer.train()
+    clock.view, closure = at_the_average, _with_backward(problem)
+    _train(problem, clock, step)
 
 
 def _with_decay(problem: Problem, clock: Clock, optimizer: Any, rate: float) -> None:
@@ -159,7 +210,10 @@ def levenberg_marquardt(problem: Problem, clock: Clock, solver: str) -> None:
 OPTIMIZERS: dict[str, Callable[[Problem, Clock, str], None]] = {
     "trncg": trncg,
     "lbfgs": lbfgs,
+    "broyden": broyden,
+    "nys-newton-cg": nys_newton_cg,
     "adam": adam,
+    "schedule-free": schedule_free,
     "soap": soap,
     "trust-ncg": trust_ncg,
     "torchzero": torchzero,

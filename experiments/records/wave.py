@@ -1,4 +1,4 @@
-"""u_tt = 4·u_xx with a fifth harmonic. The initial value and the fixed ends are built in."""
+"""u_tt = 4·u_xx with a fifth harmonic. Periodic inputs and an odd factor hold the ends at zero."""
 
 import torch
 from torch import Tensor, pi
@@ -7,21 +7,26 @@ from ..bench.physics import UNIT_SQUARE
 from ..bench.problem import Problem, derivative, grid, mlp, relative_error, uniform
 
 
-def exact(x: Tensor, t: Tensor) -> Tensor:
-    return (pi * x).sin() * (2 * pi * t).cos() + (5 * pi * x).sin() * (10 * pi * t).cos() / 2
+def exact(points: Tensor) -> Tensor:
+    x, t = (pi * points).unbind(1)
+    return x.sin() * (2 * t).cos() + (5 * x).sin() * (10 * t).cos() / 2
 
 
-def problem(count: int = 4000, width: int = 50) -> Problem:
-    model, points = mlp(2, *[width] * 3, 1), uniform(count, *UNIT_SQUARE).requires_grad_()
+def problem(count: int = 4000, width: int = 50, weight: float = 1e-3) -> Problem:
+    """The residual's two terms are a thousand times u, so it gets a small `weight`."""
+    model, inner = mlp(2, *[width] * 3, 1), uniform(count, *UNIT_SQUARE).requires_grad_()
+    start = uniform(257, (0, 1), (0, 0)).requires_grad_()
 
     def solution(points: Tensor) -> Tensor:
         x, t = points.unbind(1)
-        free = model(torch.stack([(pi * x).cos(), 2 * t - 1], 1))[:, 0]
-        return exact(x, torch.zeros_like(t)) + t * t * (pi * x).sin() * free
+        return (pi * x).sin() * model(torch.stack([(pi * x).cos(), 2 * t - 1], 1))[:, 0]
 
     def loss() -> Tensor:
-        u_x, u_t = derivative(solution(points), points).unbind(1)
-        return (derivative(u_t, points)[:, 1] - 4 * derivative(u_x, points)[:, 0]).square().mean()
+        u_x, u_t = derivative(solution(inner), inner).unbind(1)
+        residual = derivative(u_t, inner)[:, 1] - 4 * derivative(u_x, inner)[:, 0]
+        u = solution(start)
+        terms = weight * residual, u - exact(start.detach()), derivative(u, start)[:, 1] / (10 * pi)
+        return sum(term.square().mean() for term in terms)
 
     test = grid(*UNIT_SQUARE)
-    return Problem(model, loss, relative_error(solution, test, exact(*test.T)))
+    return Problem(model, loss, relative_error(solution, test, exact(test)))

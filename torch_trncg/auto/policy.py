@@ -68,9 +68,11 @@ _RIVALRY = Rules(
     # The wait doubles after each lost challenge, so challenges take a vanishing share of the work.
     first_respite=4.0,
     most_doublings=10,
+    # A rival that won on a plateau has proved nothing once the loss is e² times lower.
+    stale_gain=2.0,
 )
 # A script for LBFGS may end at any moment, so it cannot wait for a slow start to pay.
-_IMPATIENT = replace(_RIVALRY, least_work=40.0, share_of_run=0.4, pace=1.0)
+_IMPATIENT = replace(_RIVALRY, least_work=40.0, share_of_run=0.4, pace=1.0, stale_gain=math.inf)
 # Quasi-Newton steps come in bursts that outweigh what an iteration costs besides.
 _BURST, _LONGEST_BURST, _STEPS_A_READING = 10, 40, 4
 # While they only pay for the reading, a long burst would put it off.
@@ -222,7 +224,7 @@ def _gauss_newton_step(
     # Each parameter that a bound holds takes one more solve.
     pins = int(point.room.closed.sum()) if point.room else 0
     if penalty * plan.cost + pins * plan.solve < (math.inf if few else budget):
-        point.objective.work += penalty * plan.cost / gradient
+        point.objective.work += penalty * (plan.cost + plan.surcharge) / gradient
         system = model.dense(
             point.gradient, own.to(torch.float32 if narrow else torch.float64), demand
         )

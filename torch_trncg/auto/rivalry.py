@@ -25,6 +25,7 @@ class Rules:
     margin: float
     first_respite: float
     most_doublings: int
+    stale_gain: float
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,10 @@ class Rivalry:
             return trial
         state.respite -= work
         spent = ledger.spent + work
-        if state.steps >= rules.window or state.work > max(
-            rules.least_work, rules.share_of_run * spent
-        ):
+        long = state.work > max(rules.least_work, rules.share_of_run * spent)
+        if stale := state.swapped and state.gain > rules.stale_gain * 2**state.defences:
+            state.respite = 0.0
+        if long or stale or state.steps >= rules.window:
             self._end_window(spent)
         return trial
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..graph.layout import Layer, Layout
 from ..ledger import CALL, ENTRY, STREAMED
-from .jacobian_matrices import PANEL_ENTRIES, hadamard_cost
+from .jacobian_matrices import PANEL_ENTRIES, QR_PANEL_ENTRIES, hadamard_cost
 from .jacobian_source import JacobianSource
 from .model import Costs, Demand, Plan
 
@@ -16,6 +16,8 @@ _ROWS_PER_RANK, _LEAST_ROWS = (3.5, 5, 8, 13), 192
 # Each CG iteration divides the error's energy by that ratio. A solve must gain this many factors
 # of e, and this many more for each correction: a step that needs many needs them exact.
 _DIGITS, _DIGITS_A_CORRECTION = 8, 2
+# Where a Gram matrix has run out of digits, QR may cost this many times as much.
+_WORTH_OF_DIGITS = 8
 
 
 def count_costs(source: JacobianSource, node_count: int) -> Costs:
@@ -36,7 +38,10 @@ def cheapest_plan(
     count = _Count(source, costs.gradient, demand.layout if source.may_map else source.layout)
     plans = [count.normal(), *([count.kernel(costs.product)] if allow_kernel else [])]
     plans += [count.sketch(ratio, demand) for ratio in _ROWS_PER_RANK]
-    return min(plans, key=lambda plan: plan.cost)
+    best = min(plans, key=lambda plan: plan.cost)
+    if demand.fine and (cost := count.orthogonal()) < _WORTH_OF_DIGITS * best.cost:
+        return Plan("orthogonal", best.cost, plans[0].solve, surcharge=cost - best.cost)
+    return best
 
 
 def is_worth_forming(source: JacobianSource, layout: Layout) -> bool:
@@ -63,7 +68,7 @@ def _entries(sides: Sequence[tuple[Layer, float]]) -> float:
 
 
 class _Count:
-    """The three forms for one graph, in coordinates of this layout."""
+    """The forms for one graph, in coordinates of this layout."""
 
     def __init__(self, source: JacobianSource, gradient: float, layout: Layout) -> None:
         self._source, self._layout = source, layout
@@ -81,6 +86,11 @@ class _Count:
         cost = count * n * (n + ENTRY) + n**3 / 2
         entries = 2 * n * n + 2 * max(n, min(PANEL_ENTRIES, count * n))
         return Plan("normal", self._total(cost, entries), 4.0 * n * n)
+
+    def orthogonal(self) -> float:
+        n, count = self._size, self._rows
+        entries = 3 * n * n + 2 * max(n, min(QR_PANEL_ENTRIES, count * n))
+        return self._total(count * n * (2 * n + ENTRY) + n**3, entries)
 
     def kernel(self, product: float) -> Plan:
         count, per_entry, formed = self._rows, float(self._loose), self._loose

@@ -1,15 +1,17 @@
-"""Build one of the three dense systems for one graph."""
+"""Build one of the dense systems for one graph."""
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..kronecker.coordinates import Coordinates
+from ..linalg.dense import fold_rows
 from ..linalg.workspace import Workspace
 from .costs import is_worth_forming
-from .dense_systems import KernelSystem, NormalSystem
+from .dense_systems import KernelSystem, NormalSystem, OrthogonalSystem
 from .jacobian import FactoredJacobian
-from .jacobian_matrices import add_normal_matrix, formed
+from .jacobian_matrices import QR_PANEL_ENTRIES, add_normal_matrix, formed, panels
 from .jacobian_source import JacobianSource
 from .model import Demand, DenseSystem, Plan, Trial
 from .sketched_system import SketchedSystem
@@ -43,9 +45,13 @@ def planned_system(
     common = coordinates, gradient, decay, pulled_change, workspace
     if plan.form == "sketch":
         return SketchedSystem(jacobian, plan.height, demand, *common)
-    if plan.form == "normal":
+    if plan.form != "kernel":
         order = jacobian.layout.covered_size
         matrix = workspace.array("matrix", (order, order), jacobian.loose).zero_()
+        if plan.form == "orthogonal":
+            for panel in panels(jacobian, workspace, QR_PANEL_ENTRIES):
+                fold_rows(matrix, panel.T.clone(memory_format=torch.contiguous_format).T)
+            return OrthogonalSystem(matrix, *common)
         add_normal_matrix(jacobian, matrix, 1.0, workspace)
         return NormalSystem(matrix, *common)
     residuals, rest = source.linear.residuals()[jacobian.order].to(coordinates.dtype), None

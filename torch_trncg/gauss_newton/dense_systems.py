@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kronecker.coordinates import Coordinates
-from ..linalg.dense import Cholesky, cholesky
+from ..linalg.dense import Cholesky, cholesky, fold_rows
 from ..linalg.workspace import Workspace
 from .jacobian import FactoredJacobian
 from .jacobian_matrices import kernel_matrix
@@ -72,7 +72,10 @@ class NormalSystem(NormalEquations):
         self._matrix = matrix
         self._room = workspace.array("factor", (len(matrix), len(matrix)), matrix)
         self._factor: Cholesky | None = None
-        self.scale = float(matrix.trace() + self._decay.sum()) / len(gradient)
+        self.scale = float(self._trace() + self._decay.sum()) / len(gradient)
+
+    def _trace(self) -> Tensor:
+        return self._matrix.trace()
 
     def factor(self, damping: float) -> bool:
         self._shift = self._decay + damping
@@ -87,6 +90,25 @@ class NormalSystem(NormalEquations):
         solution, order = vector / self._shift, len(self._matrix)
         solution[..., :order] = self._factor.solve(vector[..., :order])
         return solution.neg_()
+
+
+class OrthogonalSystem(NormalSystem):
+    """The same from a QR factorisation of J, for a λ that the rounding of JᵀJ would swamp.
+
+    Its matrix is the transpose of J's triangular factor.
+    """
+
+    resolution = DenseSystem.resolution**1.5
+
+    def _trace(self) -> Tensor:
+        return torch.linalg.vector_norm(self._matrix).square()
+
+    def factor(self, damping: float) -> bool:
+        self._shift = self._decay + damping
+        roots = self._shift[: len(self._matrix)].sqrt().diag().T
+        fold_rows(self._room.copy_(self._matrix), roots, triangular=True)
+        self._factor = Cholesky(self._room.T)
+        return bool(self._room.diagonal().isfinite().all())
 
 
 class KernelSystem(DenseSystem):

@@ -16,7 +16,7 @@ from .jacobian import Block, FactoredJacobian
 
 # Rows of J are formed this many entries at a time, which also keeps them in cache.
 PANEL_ENTRIES = 2**19
-_STRIP_ENTRIES = 2**22
+_STRIP_ENTRIES = QR_PANEL_ENTRIES = 2**22
 # Two products and an entrywise one make a slot pair's term: about this much worse than its flops.
 _HADAMARD_OVERHEAD = 24
 _HADAMARD_ROWS = 192
@@ -34,11 +34,16 @@ def add_normal_matrix(
     jacobian: FactoredJacobian, total: Tensor, weight: float, workspace: Workspace
 ) -> None:
     """total += weight·JᵀJ, upper triangle: layer matrix by layer matrix, then the loose ones."""
-    count = len(jacobian.order)
-    height = -(-count // math.ceil(count * len(total) / max(PANEL_ENTRIES, len(total))))
-    for start in range(0, count, height):
-        panel = _panel(jacobian, range(len(jacobian.blocks)), start, start + height, workspace)
+    for panel in panels(jacobian, workspace, PANEL_ENTRIES):
         add_gram(total, panel.T, weight)
+
+
+def panels(jacobian: FactoredJacobian, workspace: Workspace, entries: int) -> Iterator[Tensor]:
+    """J, some rows at a time. Each panel is valid until the next."""
+    count, width = len(jacobian.order), jacobian.layout.covered_size
+    height = -(-count // math.ceil(count * width / max(entries, width)))
+    for start in range(0, count, height):
+        yield _panel(jacobian, range(len(jacobian.blocks)), start, start + height, workspace)
 
 
 def kernel_matrix(jacobian: FactoredJacobian, workspace: Workspace) -> Tensor:

@@ -38,17 +38,21 @@ class Demand:
     single: bool = False
     # How many corrections a step has lately taken.
     corrections: float = 0.0
+    # Whether λ has come down to the rounding of a Gram matrix.
+    fine: bool = False
 
 
 @dataclass(frozen=True)
 class Plan:
     """One way to solve, its cost, and that of each further solve with its factor."""
 
-    form: Literal["normal", "kernel", "sketch"]
+    form: Literal["normal", "orthogonal", "kernel", "sketch"]
     cost: float
     solve: float
     # Of a sketch.
     height: int = 0
+    # Work beyond the cost, for digits that no other stage could give. No budget refuses it.
+    surcharge: float = 0.0
 
 
 class Trial(Protocol):
@@ -64,6 +68,8 @@ class DenseSystem(Protocol):
     coordinates: Coordinates
     # The mean of G's diagonal in them.
     scale: float
+    # The least λ that it can resolve, as a share of that.
+    resolution: float = torch.finfo(torch.float64).eps
 
     def factor(self, damping: float) -> bool: ...
 

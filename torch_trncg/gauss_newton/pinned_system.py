@@ -19,6 +19,7 @@ class PinnedSystem(DenseSystem):
     def __init__(self, free: DenseSystem, room: Box, most_pins: float) -> None:
         self._free, self._room, self._most_pins = free, room, most_pins
         self.coordinates, self.scale = free.coordinates, free.scale
+        self.resolution = free.resolution
         # How many solves the pins have taken.
         self.solves = 0
 

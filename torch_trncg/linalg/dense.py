@@ -15,7 +15,7 @@ import torch
 from scipy.linalg import blas, lapack
 from torch import Tensor
 
-_BAND = 192
+_BAND, _QR_BLOCK = 192, 64
 # Below this order the call into SciPy costs more than it saves.
 _LEAST_ORDER = 48
 
@@ -40,12 +40,13 @@ def _suits_scipy(matrix: Tensor) -> bool:
 
 
 @contextmanager
-def _one_scipy_thread() -> Iterator[None]:
-    library = _openblas()
-    assert library is not None
+def _on_torchs_threads() -> Iterator[None]:
+    if (library := _openblas()) is None:
+        yield
+        return
     threads = library.scipy_openblas_get_num_threads()
     try:
-        library.scipy_openblas_set_num_threads(1)
+        library.scipy_openblas_set_num_threads(torch.get_num_threads())
         yield
     finally:
         library.scipy_openblas_set_num_threads(threads)
@@ -62,7 +63,7 @@ def add_gram(total: Tensor, rows: Tensor, weight: float = 1.0) -> None:
     row_major = rows.is_contiguous()
     operand = rows.numpy().T if row_major else rows.numpy()
     syrk = blas.dsyrk if total.dtype == torch.float64 else blas.ssyrk
-    with _one_scipy_thread():
+    with _on_torchs_threads():
         syrk(weight, operand, 1.0, total.numpy().T, trans=row_major, lower=True, overwrite_c=True)
 
 
@@ -93,9 +94,19 @@ def cholesky(matrix: Tensor, shift: float | Tensor, out: Tensor | None = None) -
     work.diagonal().add_(shift)
     if _suits_scipy(work):
         potrf = lapack.dpotrf if work.dtype == torch.float64 else lapack.spotrf
-        with _one_scipy_thread():
+        with _on_torchs_threads():
             _, failed = potrf(work.numpy().T, lower=True, clean=False, overwrite_a=True)
     else:
         failed = torch.empty((), dtype=torch.int32, device=work.device)
         torch.linalg.cholesky_ex(work.T, out=(work.T, failed))
     return Cholesky(work) if work.diagonal().isfinite().all() & (failed == 0) else None
+
+
+def fold_rows(lower: Tensor, rows: Tensor, *, triangular: bool = False) -> None:
+    """LLᵀ += rowsᵀ·rows by orthogonal steps, in place, in float64 on the CPU. It spoils `rows`.
+
+    Unlike a Gram matrix, this keeps singular values down to eps times the largest.
+    """
+    height, block = len(rows) if triangular else 0, min(_QR_BLOCK, len(lower))
+    with _on_torchs_threads():
+        lapack.dtpqrt(height, block, lower.numpy().T, rows.numpy(), True, True)

@@ -15,12 +15,14 @@ from .trials import MOST_TRIALS, acceptable, longest_step
 
 NAME = "gauss-newton (dense)"
 # A direction of a layer's factor that adds less than this share of λ to G's trace is left out.
-_NEGLIGIBLE = 0.1
+_NEGLIGIBLE = 1e-4
 # Kronecker factors put up to about this many times too many eigenvalues above λ.
 _OVERCOUNT = 12
 # The most that λ falls or rises after an accepted step, and that sharpness alone raises it.
 _FALL, _RISE, _LEAP = 1 / 20, 3, 30
 _PLUNGE = 1e-4
+# A Gram matrix no longer serves once λ is this share of the rounding of its trace.
+_SWAMPED = 0.1
 
 
 def dense_coordinates(
@@ -47,7 +49,9 @@ def demand_of(
         state.rank = state.rank if state.dense else max(state.rank, count / _OVERCOUNT)
         columns = columns if coordinates.weights is None or not spectrum.is_cpu else visible
     single = float32_holds(point, context, costs)
-    return Demand(coordinates.layout, state.rank, columns, damping, single, state.corrections)
+    rounding = _SWAMPED * DenseSystem.resolution * (state.scale or 0.0) * len(spectrum)
+    fine = spectrum.is_cpu and spectrum.dtype == torch.float64 and 0 < damping < rounding
+    return Demand(coordinates.layout, state.rank, columns, damping, single, state.corrections, fine)
 
 
 def dense_step(
@@ -57,7 +61,7 @@ def dense_step(
     state, coordinates = context.state.gauss_newton, system.coordinates
     g, longest = coordinates.reduce(point.gradient), longest_step(point, context)
     state.scale = system.scale
-    floor = torch.finfo(torch.float64).eps * system.scale
+    floor = system.resolution * system.scale
     if not 0 < floor < torch.inf:
         return None
     damping = max(state.damping or 1e-3 * system.scale, floor)
@@ -84,7 +88,7 @@ def dense_step(
             continue
         raised = True
         landing = land(point, system, aim, longest)
-        state.corrections = (state.corrections + landing.corrections) / 2
+        state.corrections = _faded(state.corrections, landing.corrections)
         if acceptable(point, landing.trial, landing.rho, context):
             state.damping = damping * _change_after(landing)
             state.rank = system.rank() or state.rank
@@ -93,6 +97,11 @@ def dense_step(
         del landing
     state.damping = min(damping, state.damping or damping) / 3
     return None
+
+
+def _faded(mean: float, corrections: int) -> float:
+    """A step that fails, or is kept short, takes few. So the mean falls slower than it rises."""
+    return max((mean + corrections) / 2, 0.85 * mean)
 
 
 def _change_after(landing: Landing) -> float:
