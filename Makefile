@@ -4,7 +4,7 @@ OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 CONFIG ?=
 
-.PHONY: demo test test-device test-oldest lint bench scripts libraries study
+.PHONY: demo test test-device test-oldest lint bench records scripts libraries study
 
 demo: .venv/.demo
 	$(BIN)/python -m experiments.demo $(CONFIG)
@@ -26,6 +26,9 @@ lint: .venv/.test
 
 bench: .venv/.bench
 	$(BIN)/python -m experiments.bench $(CONFIG)
+
+records: .venv/.demo
+	$(BIN)/python -m experiments.records $(CONFIG)
 
 scripts: .venv/.bench
 	$(BIN)/python -m experiments.scripts $(CONFIG)

@@ -1,4 +1,4 @@
-"""About a minute: TRNCG beside L-BFGS on two problems, and an escape from a saddle."""
+"""About a minute: TRNCG beside L-BFGS on three problems, and an escape from a saddle."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +9,7 @@ from torch import nn
 from torch_trncg import TRNCG
 
 from .bench.race import LBFGS, OURS, timed_run
+from .bench.stopping import SPLIT, stopped_run
 from .bench.workloads import WORKLOADS
 from .config import from_command_line, require_known, require_positive
 from .plots import draw_races
@@ -19,11 +20,14 @@ from .store import markdown_table
 class Settings:
     plot: str
     workloads: list[str]
+    # These can overfit, so each optimizer stops once a validation loss has stopped falling.
+    validated: list[str]
     # For each optimizer on each workload.
     seconds: float
 
     def __post_init__(self) -> None:
         require_known("workload", self.workloads, WORKLOADS)
+        require_known("validated workload", self.validated, SPLIT)
         require_positive(self, "seconds")
 
 
@@ -46,6 +50,16 @@ def race(settings: Settings) -> str:
     return markdown_table(header, rows)
 
 
+def stop_in_time(settings: Settings) -> str:
+    rows = []
+    for name in settings.validated:
+        print(f"{name}: each optimizer stops where the validation loss is least", flush=True)
+        for label, who in (("L-BFGS", LBFGS), ("TRNCG", OURS)):
+            ending = stopped_run(name, who, 0, 2 * settings.seconds)
+            rows.append([name, label, f"{ending.held_out:.3g}", f"{ending.seconds:.1f}"])
+    return markdown_table(["Problem", "Optimizer", "On the test data", "Seconds to stop"], rows)
+
+
 def saddle() -> str:
     """With every weight at zero the gradient is zero too, so a first-order method cannot move."""
     x = torch.linspace(-1, 1, 65, dtype=torch.float64)[:, None]
@@ -63,16 +77,17 @@ def saddle() -> str:
     for _ in range(100):
         lbfgs.step(closure)
     stuck = closure().item()
-    report = TRNCG(model.parameters()).run(closure, max_time=5)
+    report = TRNCG(model.parameters(), grad_tol=1e-7).run(closure)
     return (
         f"A saddle: a 1-16-1 network with all weights zero has a loss of {start:.4f} on sin 2x.\n"
-        f"After 100 steps of L-BFGS it is {stuck:.4f}. TRNCG then reports:\n\n{report}"
+        f"After 100 steps of L-BFGS it is {stuck:.4f}. "
+        f"TRNCG, with grad_tol=1e-7, reports:\n\n{report}"
     )
 
 
 def main() -> None:
     settings = from_command_line(Settings, "configs/demo.toml", __doc__)
-    table = race(settings)
+    table = f"{race(settings)}\n\n{stop_in_time(settings)}"
     print(f"\n{saddle()}\n\n{table}\n\nThe plot is in {settings.plot}.")
 
 

@@ -4,6 +4,7 @@ import functools
 import os
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 # Names a folder that already holds the data set's four .gz files, for a machine with no network.
@@ -24,4 +25,5 @@ def load(*, train: bool = True) -> tuple[Tensor, Tensor]:
             if not (raw / name.removesuffix(".gz")).exists():
                 extract_archive(Path(folder) / name, raw)
     data = FashionMNIST(DOWNLOADS, train=train, download=True)
-    return data.data[:, None].float() / 255, data.targets
+    device = torch.get_default_device()
+    return (data.data[:, None].float() / 255).to(device), data.targets.to(device)

@@ -11,11 +11,14 @@ from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 from experiments import demo, theory
 from experiments.bench import costs, race, settings, stopping, summary, unseen
+from experiments.bench.broyden import Broyden, InverseHessian
 from experiments.bench.clock import Trace
 from experiments.bench.problem import derivative
 from experiments.config import ConfigError, load
 from experiments.examples import data_parallel, fashion, resnet_head
 from experiments.full_size import references
+from experiments.records import __main__ as records
+from experiments.records import allen_cahn, wave
 from experiments.scripts import __main__ as scripts
 from experiments.scripts import libraries, suite
 from experiments.study import bounded, solvers
@@ -32,6 +35,7 @@ KINDS = {
     "demo": demo.Settings,
     "fashion": fashion.Settings,
     "libraries": libraries.Settings,
+    "records": records.Settings,
     "resnet": resnet_head.Settings,
     "scripts": scripts.Settings,
     "stopping": stopping.Settings,
@@ -126,6 +130,42 @@ def test_cole_hopf_solves_burgers_equation():
     assert (u_t + u * u_x - viscosity * derivative(u_x, points)[:, 0]).abs().max() < 1e-8
 
 
+def test_the_allen_cahn_reference_has_converged():
+    coarse, fine = references.allen_cahn()[1], references.allen_cahn(16384, 1000)[1]
+    assert (coarse - fine).norm() < 2e-7 * fine.norm()
+
+
+def test_the_smoothed_initial_value_starts_as_given_and_has_no_kink():
+    x = torch.linspace(-1, 1, 41, requires_grad=True)
+    start = allen_cahn.initial_value(x, torch.zeros(41))
+    assert torch.allclose(start, x * x * (math.pi * x).cos(), rtol=0, atol=1e-14)
+    later = allen_cahn.initial_value(x, torch.full((41,), 0.1))
+    assert derivative(later, x)[[0, -1]].abs().max() < 1e-12
+
+
+def test_the_wave_with_a_fifth_harmonic_solves_its_equation():
+    points = torch.rand(20, 2, requires_grad=True)
+    u_x, u_t = derivative(wave.exact(points), points).unbind(1)
+    assert torch.allclose(derivative(u_t, points)[:, 1], 4 * derivative(u_x, points)[:, 0])
+
+
+def test_broydens_update_meets_the_secant_equation_and_stays_definite():
+    inverse, generator = InverseHessian(6), np.random.default_rng(0)
+    for s in generator.standard_normal((8, 6)):
+        before, y = np.stack([inverse.times(unit) for unit in np.eye(6)]), np.logspace(0, 3, 6) * s
+        assert np.linalg.eigvalsh(before)[0] > 0
+        inverse.update(s, y, s @ np.linalg.solve(before, s))
+        assert inverse.times(y) == pytest.approx(s)
+
+
+def test_broyden_solves_rosenbrocks_function():
+    x = torch.tensor([-1.2, 1.0], requires_grad=True)
+    optimizer = Broyden([x], lambda: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+    for _ in range(60):
+        optimizer.step()
+    assert x.tolist() == pytest.approx([1, 1], abs=1e-7)
+
+
 def test_kovasznays_flow_has_no_loss(monkeypatch):
     def flow(points):
         rate, (x, y) = 20 - math.sqrt(400 + 4 * math.pi**2), points.unbind(1)
@@ -168,6 +208,7 @@ def test_the_wells_derivatives_match_differences():
 def test_the_demo_leaves_its_saddle():
     text = demo.saddle()
     assert "L-BFGS it is 0.5" in text
+    assert "CONVERGED" in text
     assert float(text.split("  loss")[1].split()[0]) < 1e-6
 
 

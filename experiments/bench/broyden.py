@@ -77,4 +77,4 @@ class Broyden:
 
 
 def _flat(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors]).double()
+    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors]).cpu().double()

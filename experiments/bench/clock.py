@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
+import torch
+
 from .problem import Problem
 
 # Samples lie this far apart, relatively, which is also the resolution of a speed-up.
@@ -59,6 +61,8 @@ class Clock:
 
     def tick(self) -> bool:
         """Call after each step. False once the time is up."""
+        if not next(self._problem.model.parameters()).is_cpu:
+            torch.accelerator.synchronize()
         self._elapsed += time.perf_counter() - self._resumed
         self.trace.steps += 1
         running = self._elapsed < self.seconds

@@ -7,6 +7,7 @@ so that the demo needs none of them.
 import contextlib
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -103,7 +104,9 @@ def nys_newton_cg(problem: Problem, clock: Clock, damping: str) -> None:
     usual = torch.get_default_dtype()
     torch.set_default_dtype(next(problem.model.parameters()).dtype)
     try:
-        _train(problem, clock, lambda: first() if clock.fraction < 0.5 else second())
+        with contextlib.redirect_stdout(None), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # It complains of every CG solve that is cut off.
+            _train(problem, clock, lambda: first() if clock.fraction < 0.5 else second())
     finally:
         torch.set_default_dtype(usual)
 

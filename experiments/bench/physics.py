@@ -134,7 +134,7 @@ def convection() -> Problem:
 
 def ritz() -> Problem:
     model = mlp(2, 32, 32, 1)
-    nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(48))
+    nodes, weights = map(torch.tensor, np.polynomial.legendre.leggauss(48))
     points = torch.cartesian_prod(nodes, nodes).requires_grad_()
     areas, source = torch.outer(weights, weights).flatten(), 2 * PI**2 * bump(points.detach())
 

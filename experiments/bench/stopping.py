@@ -23,6 +23,7 @@ from .workloads import WORKLOADS, build
 
 # Peers whose steps are single gradients are validated as often as L-BFGS, whose step is twenty.
 _GRADIENTS_A_LOOK = 20
+SPLIT = [name for name in WORKLOADS if name.endswith("-split")]
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Settings:
     seconds: float
 
     def __post_init__(self) -> None:
-        require_known("workload", self.workloads, (n for n in WORKLOADS if n.endswith("-split")))
+        require_known("workload", self.workloads, SPLIT)
         require_known("peer", map(family_of, self.peers), OPTIMIZERS)
         require_positive(self, "seconds")
 

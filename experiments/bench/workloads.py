@@ -41,7 +41,21 @@ WORKLOADS: dict[str, Callable[..., Problem]] = {
 }
 
 
-def build(name: str, seed: int, batch_size: int = 0) -> Problem:
+def best_device() -> torch.device:
+    present = torch.accelerator.is_available()
+    return torch.accelerator.current_accelerator() if present else torch.device("cpu")
+
+
+def build(name: str, seed: int, batch_size: int = 0, device: torch.device | None = None) -> Problem:
     """The same model and data for every optimizer. A batch size of 0 is the workload's own."""
     torch.manual_seed(seed)
-    return WORKLOADS[name](batch_size=batch_size) if batch_size else WORKLOADS[name]()
+    with (device := device or best_device()):
+        problem = WORKLOADS[name](batch_size=batch_size) if batch_size else WORKLOADS[name]()
+    if (draw := problem.next_batch) and device.type != "cpu":
+
+        def draw_on_device() -> None:
+            with device:
+                draw()
+
+        problem.next_batch = draw_on_device
+    return problem

@@ -9,7 +9,7 @@ from ..full_size.standard import STRIP
 from .points import by_residual
 
 
-def problem(count: int = 6000, every: int = 15, width: int = 24) -> Problem:
+def problem(count: int = 8000, every: int = 15, width: int = 30) -> Problem:
     model = mlp(3, width, width, width, 1)
 
     def solution(points: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ def exact(points: Tensor) -> Tensor:
     return x.sin() * (2 * t).cos() + (5 * x).sin() * (10 * t).cos() / 2
 
 
-def problem(count: int = 4000, width: int = 50, weight: float = 1e-3) -> Problem:
+def problem(count: int = 4000, width: int = 50, weight: float = 1e-2) -> Problem:
     """The residual's two terms are a thousand times u, so it gets a small `weight`."""
     model, inner = mlp(2, *[width] * 3, 1), uniform(count, *UNIT_SQUARE).requires_grad_()
     start = uniform(257, (0, 1), (0, 0)).requires_grad_()

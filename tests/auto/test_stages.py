@@ -22,7 +22,7 @@ from torch_trncg import TRNCG
 from torch_trncg.auto.stages import factors
 from torch_trncg.gauss_newton import dense_choice, matrix, merging
 from torch_trncg.gauss_newton.dense_systems import KernelSystem, NormalSystem
-from torch_trncg.gauss_newton.model import Plan
+from torch_trncg.gauss_newton.model import Demand, Plan
 from torch_trncg.gauss_newton.sketched_system import SketchedSystem
 from torch_trncg.kronecker.coordinates import Coordinates
 
@@ -124,6 +124,20 @@ def test_sketched_corrections_are_exact_enough_for_the_steps_of_a_full_factor(mo
     exact = steps()
     always_sketch(monkeypatch, 880)
     assert steps() < 1.3 * exact < 80
+
+
+def test_qr_solves_with_a_damping_that_a_gram_matrix_would_round_away():
+    x, c = torch.linspace(0, 1, 200), torch.zeros(60, requires_grad=True)
+    J, y = x[:, None] ** torch.arange(60), (20 * x).sin()
+    U, sigma, _ = torch.linalg.svd(J, full_matrices=False)
+    damping = 1e-21 * float(sigma[0] ** 2)
+    with current_point(lambda: (J @ c - y).square().sum() / 2, [c]) as point:
+        model = point.curvature()
+        demand = Demand(model.layout, 10**6, 60, fine=True)
+        system = model.dense(point.gradient, Coordinates.plain(model.layout, point.x), demand)
+        assert system.factor(damping)
+        fitted = J @ system.coordinates.expand(system.step())
+    assert relative_error(fitted, U @ (sigma**2 / (sigma**2 + damping) * (U.T @ y))) < 1e-5
 
 
 def test_parallel_slots_are_merged_and_leave_the_jacobian_as_it_was(monkeypatch):

@@ -14,6 +14,7 @@ from stage_problems import PROBLEMS
 from torch import nn
 from torch.nn import functional as F
 
+from experiments.bench.workloads import build
 from torch_trncg import TRNCG, certify, chunked, minimize
 from torch_trncg.compat import LBFGS
 
@@ -173,3 +174,11 @@ def test_each_stage_keeps_its_scalars_on_the_device():
     assert {
         stage: over for stage, over in excess.items() if sorted(over)[len(over) * 3 // 4] > 0
     } == {}
+
+
+@pytest.mark.parametrize("workload", ["poisson-float32", "operator"])
+def test_the_benchmark_builds_its_workloads_there(workload):
+    torch.set_default_dtype(torch.float32)
+    problem = build(workload, 0, device=DEVICE)
+    assert problem.loss().device == DEVICE
+    assert problem.held_out() > 0
