@@ -47,7 +47,7 @@ class Broyden:
     def step(self) -> None:
         g = self._gradient
         direction = -torch.from_numpy(self._inverse.times(g.numpy()))
-        slope, first = g @ direction, min(1.0, 1 / float(g.abs().sum())) if self._fresh else 1.0
+        slope, first = g @ direction, 1 / max(float(g.abs().sum()), 1.0) if self._fresh else 1.0
         value, gradient, length, _ = _strong_wolfe(
             self._evaluate, self._x, first, direction, self._value, g, slope, tolerance_change=0
         )

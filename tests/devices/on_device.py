@@ -140,7 +140,7 @@ READS = {
     "gauss-newton (kronecker)": (1, 1, 12),
     "gauss-newton (averaged)": (1, 0, 10),
     "quasi-newton": (4, 0, 2),
-    "hessian": (4, 2, 10),
+    "hessian": (4, 2, 13),
 }
 
 

@@ -55,7 +55,7 @@ def in_float32():
 RUNS = {
     "stage one": (fixed(two_stage_regression), "auto", 3, "gauss-newton (kronecker)"),
     "stage two": (fixed(two_stage_regression), "auto", 30, "gauss-newton (dense)"),
-    "float32": (fixed(in_float32), "auto", 30, "gauss-newton (dense)"),
+    "float32": (fixed(in_float32), "auto", 12, "gauss-newton (dense)"),
     "no head": (headless, "auto", 4, "quasi-newton"),
     "noisy batches": (in_batches(False), "auto", 35, "gauss-newton (dense)"),
     "labelled batches": (in_batches(True), "auto", 35, "gauss-newton (averaged)"),

@@ -35,7 +35,7 @@ class Validation:
         self._validate, self._solver, self._session = validate, solver, session
         self._patience = Patience()
         self._best: _Checkpoint | None = None
-        self._ran_out = False
+        self._ran_out, self._seen_at = False, -1
 
     def begin(self, closure: Closure, group: ProcessGroup | None) -> None:
         """The start may be the best point, as when a trained model is trained further."""
@@ -48,6 +48,9 @@ class Validation:
     def observe(self) -> bool:
         """Whether the run should stop."""
         session, state = self._session(), self._solver.state
+        if state.counts.iterations == self._seen_at:
+            return False
+        self._seen_at = state.counts.iterations
         value = session.mean_over_ranks(_number(self._validate()))
         self._solver.history._note_held_out(state.counts.iterations, value)
         if self._patience.improves(value, self._solver.report().loss):
@@ -64,6 +67,7 @@ class Validation:
             solver.stop(status, f"{now.detail} {NO_VALUE}".strip())
             return
         detail = AT_THE_BEST.format(best.state.counts.iterations, self._patience.best)
+        best.restore_buffers()
         if best.state.counts.iterations == now.counts.iterations:
             solver.stop(status, f"{now.detail} {detail}".strip())
             return
@@ -74,7 +78,6 @@ class Validation:
         parameters = self._session().parameters
         parameters.load(best.state.current.x.clone())
         parameters.leave_gradient(best.state.current.gradient.times(solver.options.sign))
-        best.restore_buffers()
 
 
 def _number(value: object) -> float:

@@ -18,6 +18,8 @@ _ROWS_PER_RANK, _LEAST_ROWS = (3.5, 5, 8, 13), 192
 _DIGITS, _DIGITS_A_CORRECTION = 8, 2
 # Where a Gram matrix has run out of digits, QR may cost this many times as much.
 _WORTH_OF_DIGITS = 8
+# To rotate a layer's part of J, form it, and solve with it.
+_CALLS_A_LAYER = 60
 
 
 def count_costs(source: JacobianSource, node_count: int) -> Costs:
@@ -77,6 +79,7 @@ class _Count:
         self._loose, passes = (layout.loose_size, source.pass_count) if mapped else (layout.size, 0)
         self._sides = _sides(source, layout) if mapped else []
         self._build = gradient * (passes + 1 + min(self._loose, self._rows))
+        self._build += _CALLS_A_LAYER * CALL * len(self._sides)
         # J as it was found, and in these coordinates.
         found = _entries(_sides(source, source.layout)) if mapped else 0
         self._held = found + _entries(self._sides) + 2 * self._rows * self._loose

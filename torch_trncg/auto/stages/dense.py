@@ -15,6 +15,7 @@ from .trials import MOST_TRIALS, acceptable, longest_step
 
 NAME = "gauss-newton (dense)"
 # A direction of a layer's factor that adds less than this share of λ to G's trace is left out.
+# On a plateau the residuals dwarf J, so even a far weaker direction than λ carries gradient.
 _NEGLIGIBLE = 1e-4
 # Kronecker factors put up to about this many times too many eigenvalues above λ.
 _OVERCOUNT = 12
@@ -32,10 +33,10 @@ def dense_coordinates(
         # A rotation alone would gain nothing here, and would mix up the weight decay's diagonal.
         return coordinates.unrotated(model.layout)
     damping = context.state.gauss_newton.damping
-    # A term with no head has a gradient where G has nothing.
-    return (
-        coordinates.truncated(_NEGLIGIBLE * damping) if damping and model.complete else coordinates
-    )
+    # A term with no head has a gradient where G has nothing, and a device would wait for counts.
+    if damping and model.complete and coordinates.diagonal.is_cpu:
+        return coordinates.truncated(_NEGLIGIBLE * damping)
+    return coordinates
 
 
 def demand_of(
