@@ -14,7 +14,7 @@ _FIRST_READING, _READING, _CALLS_A_LAYER = (8, 16), (1, 3), 100
 # Hessian products are of no use without an audit, an estimate of ‖H‖ and a few more.
 _FEW_PRODUCTS = 5
 # Where the run may end at any moment, the first steps with a model are part of the gamble.
-_FIRST_STEPS = 20
+_FIRST_STEPS = 20, 40
 
 
 def affords_products(point: Point, context: AutoContext) -> bool:
@@ -28,7 +28,7 @@ def buys_reading(point: Point, context: AutoContext) -> bool:
     state, ledger = context.state, context.state.ledger
     if not state.reads and ledger.price.nodes:
         price = _between(_FIRST_READING, ledger)
-        stake = price + _FIRST_STEPS * context.terms.thrifty
+        stake = price + _between(_FIRST_STEPS, ledger) * context.terms.thrifty
         if context.funds < stake:
             return False
         point.objective.work += price

@@ -17,7 +17,7 @@ _SEARCH = 1.1
 # LBFGS's default tolerances are absolute, and stop many fits that have digits to gain. Once they
 # are met the run goes on for this share of its work, or for the second in the dense stage, which
 # is then far ahead.
-_OVERTIME, _DENSE_OVERTIME = 0.25, 1.5
+_OVERTIME, _DENSE_OVERTIME = 0.25, 1.0
 # Tolerances were met by chance if the loss then falls this many times faster than they ask.
 _FLUKE = 100
 
@@ -120,7 +120,8 @@ class Pacer:
         change = math.inf if before is None else before.value - after.value
         least = max(budget.tolerance_change, self._objective.eps * abs(after.value))
         if pace.met_at is None:
-            if flat or change <= least:
+            # A dense step does the work of many of LBFGS's, and is judged by its gain for each.
+            if flat or change <= least * (max(work, 1) if self.dense else 1):
                 pace.met_at, pace.met_value = pace.work, after.value
         elif not flat and pace.met_value - after.value > _FLUKE * least * max(
             pace.work - pace.met_at, 1
