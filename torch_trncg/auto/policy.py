@@ -37,7 +37,7 @@ from .stages.kronecker_secant import kronecker_steps
 from .stages.krylov import MOST_ITERATIONS, krylov_step
 from .stages.precision import float32_suffices
 from .stages.secant import secant_steps
-from .stages.state import AutoContext, AutoState
+from .stages.state import AutoContext, AutoState, RivalryState
 from .stages.trials import visible_in
 
 # CG is slow once it has averaged this many products over this many steps.
@@ -96,9 +96,10 @@ def propose(point: Point, context: AutoContext) -> Point | None:
     if not buys_reading(point, context):
         state.curvature_note = TOO_DEAR
         return _ordinary(point, context, _BURST if context.terms.thrifty else _SHORT_BURST)
-    trial = _compete(
-        point, context, Rivalry(state.thrift, _rules(context), _second_order, _ordinary)
-    )
+    if context.terms.overtime and state.thrift.swapped:
+        state.thrift = RivalryState()
+    thrift = Rivalry(state.thrift, _rules(context), _second_order, _ordinary)
+    trial = _compete(point, context, thrift)
     if state.thrift.swapped:
         state.curvature_note = UNREPAID
     if trial is None and (state.thrift.swapped or context.terms.thrifty):

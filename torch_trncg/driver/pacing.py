@@ -17,7 +17,7 @@ _SEARCH = 1.1
 # LBFGS's default tolerances are absolute, and stop many fits that have digits to gain. Once they
 # are met the run goes on for this share of its work, or for the second in the dense stage, which
 # is then far ahead.
-_OVERTIME, _DENSE_OVERTIME = 0.25, 1.0
+_OVERTIME, _DENSE_OVERTIME = 0.25, 1.5
 # Tolerances were met by chance if the loss then falls this many times faster than they ask.
 _FLUKE = 100
 
@@ -84,8 +84,8 @@ class Pacer:
 
     @property
     def terms(self) -> Terms:
-        history = self._budget.history_size
-        return Terms(_ALLOWANCE, True, self.in_debt, history, self._algebra, self.goes_on)
+        history, late = self._budget.history_size, self._pace.met_at is not None
+        return Terms(_ALLOWANCE, True, self.in_debt, history, self._algebra, self.goes_on, late)
 
     @property
     def share_used(self) -> float:

@@ -150,6 +150,8 @@ class Terms:
     algebra: float = 4e7
     # Whether to go on from one quasi-Newton step to the next. With none, a few make an iteration.
     goes_on: Callable[[Point, Point], bool] | None = None
+    # Whether LBFGS's tolerances have been met, so that its kind of step has little left to give.
+    overtime: bool = False
 
 
 @dataclass(frozen=True)
