@@ -83,6 +83,7 @@ def test_the_speed_up_compares_times_to_the_peers_final_loss():
     peer, ours = Trace([0, 8, 10], [5, 1, 1]), Trace([0, 1, 2, 10], [5, 2, 0.9, 0.1])
     assert ours.speed_up_over(peer) == 4
     assert peer.speed_up_over(ours) == 0
+    assert ours.worst_lag_behind(peer) == 2 / 8
 
 
 def test_the_benchmark_picks_the_best_peer_and_resumes(tmp_path, monkeypatch):

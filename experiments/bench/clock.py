@@ -33,6 +33,11 @@ class Trace:
         """The time that the peer took to reach its final loss, over the time that this run took."""
         return peer.time_to_reach(peer.final_loss) / max(self.time_to_reach(peer.final_loss), 1e-9)
 
+    def worst_lag_behind(self, peer: "Trace") -> float:
+        """The most that this run took to reach any of the peer's losses, over the peer's time."""
+        later = zip(peer.times[1:], peer.losses[1:], strict=True)
+        return max(self.time_to_reach(loss) / moment for moment, loss in later)
+
     def time_to_reach(self, loss: float) -> float:
         pairs = zip(self.times, self.losses, strict=True)
         return next((moment for moment, value in pairs if value <= loss), math.inf)

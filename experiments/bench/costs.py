@@ -1,4 +1,4 @@
-"""What a step and a product cost in time and memory, and the race inside DeepXDE."""
+"""What a step and a product cost in time and memory."""
 
 import multiprocessing
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from ..config import from_command_line, require_known
 from ..store import Store, markdown_table
-from . import overhead, scaling, trainers
+from . import overhead, scaling
 
 # Each gives one row of a table, for one of its cases.
 PROBES: dict[str, Callable[[str], dict[str, str]]] = {
@@ -18,8 +18,9 @@ PROBES: dict[str, Callable[[str], dict[str, str]]] = {
     "product": overhead.product_against_bare,
     "scaling": scaling.stage_one,
     "chunked": scaling.chunked_step,
+    "peak": scaling.full_size_peak,
+    "threads": scaling.second_thread,
     "resnet": scaling.resnet_step,
-    "deepxde": trainers.deepxde_poisson,
 }
 
 

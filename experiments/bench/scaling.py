@@ -1,5 +1,6 @@
 """How time and memory grow with the model and with the data."""
 
+import copy
 import time
 from functools import partial
 
@@ -11,10 +12,12 @@ from torch_trncg.auto.stages.factors import rotated_coordinates
 from torch_trncg.auto.stages.state import AutoContext, AutoState
 from torch_trncg.options import Options
 
+from ..full_size import standard
 from .meters import best_seconds, current_point, peak_megabytes
 from .physics import SQUARE
 from .problem import mlp, uniform
 from .regression import surface
+from .workloads import build
 
 
 def stage_one(case: str) -> dict[str, str]:
@@ -62,6 +65,41 @@ def chunked_step(case: str) -> dict[str, str]:
     train(1)
     seconds = train(5)
     return {"s a step": f"{seconds:.2f}", "peak, MB": f"{peak_megabytes(lambda: train(5)):.0f}"}
+
+
+def full_size_peak(case: str) -> dict[str, str]:
+    """`helmholtz` beside its gradient. A case is "points x steps"."""
+    count, steps = map(int, case.split("x"))
+    problem = standard.helmholtz(count=count)
+    optimizer = TRNCG(problem.model.parameters())
+    gradient = peak_megabytes(lambda: problem.loss().backward())
+    ours = peak_megabytes(lambda: optimizer.run(problem.loss, max_iter=steps, progress=False))
+    return {"gradient, MB": f"{gradient:.0f}", "ours, MB": f"{ours:.0f}"}
+
+
+def second_thread(case: str) -> dict[str, str]:
+    """What it gains a gradient, and the same three steps. A case is "workload x steps before"."""
+    name, before = case.rsplit("x", 1)
+    problem = build(name, 0)
+    optimizer = TRNCG(problem.model.parameters())
+    optimizer.run(problem.loss, max_iter=int(before), progress=False)
+    saved = copy.deepcopy((problem.model.state_dict(), optimizer.state_dict()))
+
+    def steps(threads: int) -> None:
+        torch.set_num_threads(threads)
+        problem.model.load_state_dict(saved[0])
+        optimizer.load_state_dict(saved[1])
+        optimizer.run(problem.loss, max_iter=3, progress=False)
+
+    def gradient(threads: int) -> None:
+        torch.set_num_threads(threads)
+        problem.loss().backward()
+
+    gains = {}
+    for call, repeats in ((gradient, 8), (steps, 2)):
+        one, two = best_seconds(partial(call, 1), partial(call, 2), repeats=repeats)
+        gains[call.__name__] = f"{one / two:.2f}"
+    return gains
 
 
 def resnet_step(case: str) -> dict[str, str]:

@@ -28,6 +28,10 @@ def summarise(settings: Settings, results: Mapping[str, Results]) -> str:
         sections["Against the usual peer, where that is another"] = _against(
             settings, results, usual
         )
+    lags = [[name, _worst_lag(r)] for name, r in results.items()]
+    sections["The start: our time to each of the usual peer's losses, over its own"] = (
+        markdown_table(["Workload", "At the worst"], lags)
+    )
     if any(result.heats for result in results.values()):
         sections["Heats: the loss of each peer's best setting"] = _heats(results)
     text = "\n\n".join(f"## {title}\n\n{table}" for title, table in sections.items())
@@ -69,6 +73,11 @@ def _speed_up(ours: Sequence[Trace], theirs: Sequence[Trace]) -> str:
         f"{ratio:.1f}" if ratio else "<1" for ratio in (median(ratios), min(ratios), max(ratios))
     )
     return f"{middle} ({least} to {most})" if len(ratios) > 1 else middle
+
+
+def _worst_lag(result: Results) -> str:
+    pairs = zip(result.finals[OURS], result.finals[result.usual_peer], strict=True)
+    return f"{median(ours.worst_lag_behind(theirs) for ours, theirs in pairs):.1f}"
 
 
 def _held_out(traces: Sequence[Trace]) -> str:

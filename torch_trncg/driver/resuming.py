@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..linalg.journal import Journal
+from ..journal import Journal
 from ..meter import LimitReached
 from ..objectives.base import Objective
 from ..options import Options

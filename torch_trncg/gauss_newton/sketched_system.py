@@ -55,18 +55,13 @@ class SketchedSystem(NormalEquations):
         like = self._gradient
         # Products in float32 would spoil the corrections long before they spoil the step.
         self._jacobian = jacobian
-        self._parts, self._faint = _sorted_columns(self._jacobian, height, demand, like)
+        self._parts, self._faint = _sorted_columns(jacobian, height, demand, like)
         self._matrix = workspace.array("matrix", (height, height), like).zero_()
         self._room = workspace.array("factor", (height, height), like)
         for part in self._parts:
-            gram = (
-                self._matrix
-                if part.entries.dtype == like.dtype
-                else part.entries.new_zeros((height, height))
-            )
+            gram = part.entries.new_zeros((height, height))
             add_gram(gram, part.entries)
-            if gram is not self._matrix:
-                self._matrix += gram
+            self._matrix += gram
         self._factor: Cholesky | None = None
         trace, self._mean_decay = read(self._matrix.trace() + self._faint.sum(), self._decay.mean())
         self.scale = trace / len(gradient) + self._mean_decay
@@ -135,21 +130,18 @@ def _sorted_columns(
 
     In a layer's eigenbases the lengths span many decades, so most are of the last two kinds.
     """
+    faint, start = torch.zeros_like(like), 0
     if not (like.is_cpu and demand.damping):
         # On a device, waiting for the counts would cost more than it saved.
-        whole = torch.cat(list(sketch_columns(jacobian, height)), 1).to(like.dtype)
-        return [_Part(torch.arange(whole.shape[1], device=like.device), whole)], torch.zeros_like(
-            like
-        )
+        whole = torch.cat(list(sketch_columns(jacobian, height)), 1)
+        return [_Part(torch.arange(whole.shape[1], device=like.device), whole)], faint
     least = FAINT * demand.damping
     most = _SINGLE * demand.damping if demand.single and like.dtype == torch.float64 else least
-    faint, start = torch.zeros_like(like), 0
     found: tuple[list[_Part], list[_Part]] = [], []
     for strip in sketch_columns(jacobian, height):
         squares = (strip * strip).sum(0)
-        for parts, chosen in zip(
-            found, (~(squares <= most), (least < squares) & (squares <= most)), strict=True
-        ):
+        kinds = ~(squares <= most), (least < squares) & (squares <= most)
+        for parts, chosen in zip(found, kinds, strict=True):
             index = chosen.nonzero()[:, 0]
             parts.append(_Part(index + start, strip.index_select(1, index)))
         faint[start : (start := start + len(squares))] = torch.where(squares <= least, squares, 0)

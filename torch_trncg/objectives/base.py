@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..bounds.box import Box
 from ..closures.gradient import Gradient
+from ..journal import Journal
 from ..ledger import PRODUCT_WORK, VALUE_WORK, Price
-from ..linalg.journal import Journal
 from ..linalg.vectors import Product, dots, norm, root_of, widen
 from ..meter import LimitReached, Meter
 from ..report import Status

@@ -1,5 +1,6 @@
 """The objective of an ordinary closure: one call gives one graph of the whole loss."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -173,6 +174,9 @@ class ClosurePoint(AutogradPoint):
 
     objective: ClosureObjective
     loss: Tensor
+    recording: Recording
+    _derivatives: Derivatives
+    _restore: Callable[[], None]
     # A line search holds several points at once, and needs only their gradients.
     sheds_graph = False
 

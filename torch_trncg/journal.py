@@ -6,7 +6,7 @@ these in hand it goes on from where the last one stopped.
 
 from torch import Tensor
 
-from .vectors import dot, probe_like
+from .linalg.vectors import dot, probe_like
 
 Key = tuple[str, int, float]
 
