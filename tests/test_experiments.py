@@ -9,7 +9,7 @@ import pytest
 import torch
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
-from experiments import demo, theory
+from experiments import demo, nist, theory
 from experiments.bench import costs, race, settings, stopping, summary, unseen
 from experiments.bench.broyden import Broyden, InverseHessian
 from experiments.bench.clock import Trace
@@ -35,6 +35,7 @@ KINDS = {
     "demo": demo.Settings,
     "fashion": fashion.Settings,
     "libraries": libraries.Settings,
+    "nist": nist.Settings,
     "records": records.Settings,
     "resnet": resnet_head.Settings,
     "scripts": scripts.Settings,
@@ -165,6 +166,20 @@ def test_broyden_solves_rosenbrocks_function():
     for _ in range(60):
         optimizer.step()
     assert x.tolist() == pytest.approx([1, 1], abs=1e-7)
+
+
+def test_a_regression_in_nists_layout_is_read_and_fitted(tmp_path):
+    rows = "".join(f"{math.exp(2 * math.exp(-x / 2))!r} {x}\n" for x in range(6))
+    head = "Data: made up\nModel: a decay\n log[y] = b1 *\n exp[-b2*x]  +  e\n"
+    text = f"{head} b1 =  1 3 2 0\n b2 =  1 .1 .5 0\nData: y x\n{rows}"
+    (path := tmp_path / "decay.dat").write_text(text)
+    fit = nist.Regression.read(path)
+    assert fit.loss(fit.certified) < 1e-28
+    for solver in nist.SOLVERS.values():
+        assert solver(fit, fit.starts[0], 60) == pytest.approx([2, 0.5], rel=1e-4)
+    path.write_text(text.replace("exp[", "open["))
+    with pytest.raises(ConfigError, match="not one of NIST's"):
+        nist.Regression.read(path)
 
 
 def test_kovasznays_flow_has_no_loss(monkeypatch):
