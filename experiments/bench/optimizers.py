@@ -100,13 +100,21 @@ def nys_newton_cg(problem: Problem, clock: Clock, damping: str) -> None:
     options = {"mu": float(damping), "rank": 20, "cg_max_iters": 30, "line_search_fn": "armijo"}
     first = _lbfgs(problem)
     second = partial(NNCG(problem.model.parameters(), **options).step, problem.loss)
+
+    def step() -> None:
+        nonlocal second
+        try:
+            first() if clock.fraction < 0.5 else second()
+        except torch.linalg.LinAlgError:
+            second = first  # Its sketch fails on a Hessian that is far from definite.
+
     # It draws its sketch in the default dtype.
     usual = torch.get_default_dtype()
     torch.set_default_dtype(next(problem.model.parameters()).dtype)
     try:
         with contextlib.redirect_stdout(None), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # It complains of every CG solve that is cut off.
-            _train(problem, clock, lambda: first() if clock.fraction < 0.5 else second())
+            _train(problem, clock, step)
     finally:
         torch.set_default_dtype(usual)
 
