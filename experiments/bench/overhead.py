@@ -21,7 +21,7 @@ _TIMED = (
     ("BLAS", torch.Tensor, ["__matmul__", "addmm_"]),
     ("BLAS", torch.linalg, ["cholesky_ex", "eigh", "solve_ex", "solve_triangular"]),
     ("BLAS", blas, ["dsyrk", "ssyrk"]),
-    ("BLAS", lapack, ["dpotrf", "spotrf"]),
+    ("BLAS", lapack, ["dpotrf", "spotrf", "dtpqrt"]),
 )
 
 

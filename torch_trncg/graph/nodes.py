@@ -141,10 +141,14 @@ def backward(
     """`autograd.grad` that keeps the graph, and gives None for what is not connected."""
     if not outputs or not inputs:
         return (None,) * len(inputs)
+    if seeds is not None:
+        # The engine checks seeds too. Python's check of them first imports SymPy, for a second.
+        return torch.autograd.graph._engine_run_backward(
+            tuple(outputs), tuple(seeds), True, create_graph, tuple(inputs), True, False
+        )
     return torch.autograd.grad(
         outputs,  # type: ignore[arg-type]
         inputs,  # type: ignore[arg-type]
-        seeds,
         retain_graph=True,
         create_graph=create_graph,
         allow_unused=True,
