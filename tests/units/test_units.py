@@ -6,6 +6,7 @@ import torch
 from helpers import curve, mlp
 from scipy.optimize import OptimizeWarning, least_squares, rosen, rosen_der
 from scipy.optimize import minimize as scipy_minimize
+from scipy.special import softmax
 from torch import nn
 
 from torch_trncg import TRNCG, Status, certify, minimize, scipy_method
@@ -170,3 +171,16 @@ def test_scipy_may_pass_anything_and_is_warned_once():
     assert len(result.allvecs) == result.nit + 1
     assert np.linalg.norm(result.allvecs[1]) <= 0.01 * (1 + 1e-9)
     assert not scipy_minimize(lambda x: np.nan, [0.0], method=scipy_method).success
+
+
+def test_a_parameter_that_cancels_is_no_plateau_because_doubling_it_overflows():
+    def loss(p):
+        return np.log(np.exp(p[0] + p[1:]).sum()) - p[0] - p[1:] @ [0.3, 0.7]
+
+    def gradient(p):
+        return np.array([0, *(softmax(p[1:]) - [0.3, 0.7])])
+
+    with np.errstate(over="ignore"):
+        result = minimize(loss, np.array([490.0, 0.0, 0.0]), jac=gradient)
+    assert result.converged
+    assert softmax(result.x[1:]) == pytest.approx([0.3, 0.7], abs=1e-5)

@@ -94,7 +94,8 @@ def _scan(
     point: Point, index: int, offsets: Iterator[float], clearly: float
 ) -> tuple[float, float]:
     """The offset and the change at the bottom of the first fall or at the first rise, or zeros."""
-    eps, size = point.objective.eps, abs(float(point.x[index])) or 1.0
+    position = float(point.x[index])
+    eps, size = point.objective.eps, abs(position) or 1.0
     best, (lowest, highest) = (0.0, 0.0), room_along(point, index)
     for offset in offsets:
         # A parameter that cancels out of the loss still adds its own rounding to it.
@@ -102,8 +103,9 @@ def _scan(
             break
         change, least = change_along(point, index, offset), clearly + blur * abs(point.value)
         if not math.isfinite(change):
-            # A wall that is near, and not an overflow far out, is a rise.
-            return (offset, math.inf) if best[1] == 0 and abs(offset) <= 2 * size else best
+            # A wall that is near, on the side of zero, is a rise. An overflow further out is not.
+            wall = abs(offset) <= 2 * size and offset * position <= 0
+            return (offset, math.inf) if best[1] == 0 and wall else best
         if change < min(best[1], -least):
             best = offset, change
         elif best[1] < 0:
