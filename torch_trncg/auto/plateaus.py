@@ -11,11 +11,12 @@ import torch
 
 from ..objectives.axes import change_along, room_along
 from ..objectives.base import Point
+from ..objectives.differences import measure_noise
 from ..report import PLATEAU
 from ..units.sizes import FEW, singles
 from .stages.state import AutoContext
 
-_RUNGS = 12
+_RUNGS, _ABOVE_NOISE = 12, 10
 # A parameter matters if its curvature would show within this share of its size.
 _NEAR = 0.01
 # A scan ends where rounding could be this share of the loss.
@@ -45,8 +46,7 @@ def find_plateau(point: Point, context: AutoContext, clearly: float) -> Point | 
             continue
         changes = []
         for side in (1, -1):
-            offsets = (t for t in _offsets(position, side) if abs(t) <= context.options.max_radius)
-            offset, change = _scan(point, index, offsets, clearly)
+            offset, change = _scan(point, index, _offsets(position, side, context), clearly)
             if change < -clearly:
                 step = torch.zeros_like(point.x)
                 step[index] = offset
@@ -55,8 +55,18 @@ def find_plateau(point: Point, context: AutoContext, clearly: float) -> Point | 
             changes.append(change)
         # One that is flat on both sides is no part of the loss.
         if min(changes) == 0 < max(changes) and not context.state.ledger.price.layered:
-            found = found or Plateau(objective.name_of(index), position)
+            found = found or _unless_rounding(point, context, index, clearly)
     return found
+
+
+def _unless_rounding(
+    point: Point, context: AutoContext, index: int, clearly: float
+) -> Plateau | None:
+    """A large parameter that cancels makes the loss rougher than its size suggests."""
+    position, least = float(point.x[index]), max(clearly, _ABOVE_NOISE * measure_noise(point))
+    scans = (_scan(point, index, _offsets(position, side, context), least) for side in (1, -1))
+    rises = any(change > 0 for _, change in scans)
+    return Plateau(point.objective.name_of(index), position) if rises else None
 
 
 def _is_unused(point: Point, index: int) -> bool:
@@ -77,7 +87,11 @@ def _matters(
     return all(clearly < change_along(point, index, t) < math.inf for t in (reach, -reach))
 
 
-def _offsets(position: float, side: int) -> Iterator[float]:
+def _offsets(position: float, side: int, context: AutoContext) -> Iterator[float]:
+    return (t for t in _ladder(position, side) if abs(t) <= context.options.max_radius)
+
+
+def _ladder(position: float, side: int) -> Iterator[float]:
     """Towards zero by halves, since rates and widths live on that scale, and then ever further."""
     size = abs(position)
     if side * position < 0:
