@@ -33,10 +33,15 @@ class Price:
     layered: bool = False
     # The share of all this that a plain call costs, where that runs fused recurrent kernels.
     plain: float = 1.0
+    # Of all the nodes' results. A graph keeps about half of them.
+    entries: float = 0.0
 
     def plus(self, other: "Price") -> "Price":
         return Price(
-            self.flops + other.flops, self.nodes + other.nodes, self.layered | other.layered
+            self.flops + other.flops,
+            self.nodes + other.nodes,
+            self.layered | other.layered,
+            entries=max(self.entries, other.entries),
         )
 
 

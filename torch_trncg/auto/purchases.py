@@ -10,7 +10,7 @@ from .stages.state import AutoContext, AutoState, RivalryState
 
 # In gradients, on a graph that is all arithmetic and on one that is all calls: the checks of the
 # first reading, and what each reading then costs. Each layer adds some calls of its own.
-_FIRST_READING, _READING, _CALLS_A_LAYER = (8, 16), (1, 3), 100
+_FIRST_READING, _READING, _CALLS_A_LAYER = (5, 16), (1, 3), 100
 # Hessian products are of no use without an audit, an estimate of ‖H‖ and a few more.
 _FEW_PRODUCTS = 5
 # Where the run may end at any moment, the first steps with a model are part of the gamble.

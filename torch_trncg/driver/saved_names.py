@@ -50,7 +50,9 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
         tolerances="tolerances",
     ),
     Ledger: _names(price="price", stale_at="stale_at", spent="spent", bought="bought"),
-    Price: _names(flops="flops", nodes="nodes", layered="layered", plain="plain"),
+    Price: _names(
+        flops="flops", nodes="nodes", layered="layered", plain="plain", entries="entries"
+    ),
     Visit: _names(
         x="x",
         value="value",

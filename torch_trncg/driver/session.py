@@ -124,7 +124,13 @@ class Session:
             scene.unfuse(not (state.current and state.current.fused))
             calls = budget.max_eval if budget else math.inf
             setting = Setting(
-                scene, Meter(state.counts), state.audit, self._reader, solver.wants_price, calls
+                scene,
+                Meter(state.counts),
+                state.audit,
+                self._reader,
+                solver.wants_price,
+                calls,
+                state.method.ledger.price.entries,
             )
             point, local = open_objective(closure, setting, group)
             self._returned = local.returned

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from ..graph.layout import Layer, Layout
-from ..ledger import CALL, ENTRY, STREAMED
+from ..ledger import CALL, ENTRY, STREAMED, VALUE_WORK
 from .jacobian_matrices import PANEL_ENTRIES, QR_PANEL_ENTRIES, hadamard_cost
 from .jacobian_source import JacobianSource
 from .model import Costs, Demand, Plan
@@ -13,9 +13,9 @@ from .model import Costs, Demand, Plan
 _CACHED_ENTRIES = 2**22
 # A sketch has one of these many rows for each eigenvalue of G above λ, and never few.
 _ROWS_PER_RANK, _LEAST_ROWS = (3.5, 5, 8, 13), 192
-# Each CG iteration divides the error's energy by that ratio. A solve must gain this many factors
-# of e, and this many more for each correction: a step that needs many needs them exact.
-_DIGITS, _DIGITS_A_CORRECTION = 8, 2
+# Each CG iteration divides the error's energy by that ratio, and a solve must gain this many
+# factors of e. A correction keeps its error, and so takes up to this share more of all the work.
+_DIGITS, _WASTE = 3.5, 0.5
 # Where a Gram matrix has run out of digits, QR may cost this many times as much.
 _WORTH_OF_DIGITS = 8
 # To rotate a layer's part of J, form it, and solve with it.
@@ -29,7 +29,9 @@ def count_costs(source: JacobianSource, node_count: int) -> Costs:
     gradient = 3 * flops + 3 * ENTRY * entries + CALL * (node_count + 10)
     product = 2 * gradient
     if source.cheap:
-        product = 3 * flops + ENTRY * entries + 10 * CALL * (len(source.taps) + 1)
+        product = source.kept_share * (3 * flops + ENTRY * entries) + 10 * CALL * (
+            len(source.taps) + 1
+        )
     normal = _Count(source, gradient, source.layout).normal().cost
     return Costs(gradient, product, normal, source.linear.size)
 
@@ -60,7 +62,7 @@ def _sides(source: JacobianSource, layout: Layout) -> list[tuple[Layer, float]]:
         rows = [sum(b.slots * len(b.outputs) for b in blocks) for blocks in known.blocks]
     else:
         # Each pass reaches only the uses under its own head.
-        repeats = max(source.pass_count / len(source.linear.heads), 1)
+        repeats = max(source.pass_count / len(source.linear.heads), 1) * source.kept_share
         rows = [repeats * sum(use.count for use in tap.uses) for tap in source.taps]
     return list(zip(layout.layers, rows, strict=False))
 
@@ -74,8 +76,14 @@ class _Count:
 
     def __init__(self, source: JacobianSource, gradient: float, layout: Layout) -> None:
         self._source, self._layout = source, layout
-        self._size, self._rows = layout.size, source.linear.size
         mapped = source.may_map
+        # Budgets are in products, so a sample of the rows must not make the graph look dearer.
+        gradient *= source.kept_share if source.cheap else 1
+        self._trial = VALUE_WORK * gradient
+        self._size, self._rows = (
+            layout.size,
+            round(source.linear.size * (source.kept_share if mapped else 1)),
+        )
         self._loose, passes = (layout.loose_size, source.pass_count) if mapped else (layout.size, 0)
         self._sides = _sides(source, layout) if mapped else []
         self._build = gradient * (passes + 1 + min(self._loose, self._rows))
@@ -117,10 +125,11 @@ class _Count:
             cost, product = cost + ENTRY * count * n, 2 * STREAMED * count * n
         iteration = product + STREAMED * height * (2 * columns + height) + 20 * CALL
         solve = iteration * _DIGITS / math.log(ratio)
-        harder = 1 + demand.corrections * _DIGITS_A_CORRECTION / _DIGITS
-        solves = solve * (1 + max(demand.corrections, 1) * harder)
+        corrections = demand.corrections * iteration / 2
+        waste = _WASTE / (ratio - 1) * (self._build + cost + (2 + demand.corrections) * self._trial)
         entries = _entries(self._sides) + height * (2 * columns + 2 * height)
-        return Plan("sketch", self._total(cost + solves, entries), solve, height)
+        total = self._total(cost + solve + corrections + waste, entries)
+        return Plan("sketch", total, solve, height)
 
     def _total(self, cost: float, entries: float) -> float:
         return self._build + cost if self._source.fits(self._held + entries) else math.inf

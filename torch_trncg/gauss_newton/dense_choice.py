@@ -42,9 +42,11 @@ def planned_system(
     def pulled_change(trial: Trial) -> Tensor | None:
         return None if (changed := change(trial)) is None else jacobian.pull(changed)
 
-    common = coordinates, gradient, decay, pulled_change, workspace
     if plan.form == "sketch":
-        return SketchedSystem(jacobian, plan.height, demand, *common)
+        return SketchedSystem(
+            jacobian, plan.height, demand, coordinates, gradient, decay, change, workspace
+        )
+    common = coordinates, gradient, decay, pulled_change, workspace
     if plan.form != "kernel":
         order = jacobian.layout.covered_size
         matrix = workspace.array("matrix", (order, order), jacobian.loose).zero_()
@@ -54,8 +56,8 @@ def planned_system(
             return OrthogonalSystem(matrix, *common)
         add_normal_matrix(jacobian, matrix, 1.0, workspace)
         return NormalSystem(matrix, *common)
-    residuals, rest = source.linear.residuals()[jacobian.order].to(coordinates.dtype), None
-    if source.pulled_residuals is None:
+    residuals, rest = jacobian.own_rows(source.linear.residuals()), None
+    if source.pulled_residuals is None or jacobian.weights is not None:
         rest = coordinates.reduce(gradient) - jacobian.pull(residuals)
     shared = 0.0 if decay is None else float(decay.max())
     return KernelSystem(jacobian, coordinates, residuals, rest, shared, change, workspace)
@@ -67,4 +69,4 @@ def residual_change(
     """From here to the trial, in the order and the dtype of this Jacobian's rows."""
     if trial.loss is None or (change := source.linear.change(trial.loss)) is None:
         return None
-    return change[jacobian.order].to(jacobian.loose.dtype)
+    return jacobian.own_rows(change)

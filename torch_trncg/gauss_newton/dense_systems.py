@@ -1,6 +1,5 @@
 """Direct solves with G + λI, in the smaller of the parameter and the residual space."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 
 import torch
@@ -14,50 +13,26 @@ from .jacobian_matrices import kernel_matrix
 from .model import DenseSystem, Trial
 
 
-class NormalEquations(DenseSystem):
-    """What the solves in the parameter space share. `pulled_change` gives WᵀJᵀ(r′ - r)."""
+class ParameterSystem(DenseSystem):
+    """What the solves in the parameter space share."""
 
     # D + λI, as last factored.
     _shift: Tensor
 
-    def __init__(
-        self,
-        coordinates: Coordinates,
-        gradient: Tensor,
-        decay: Tensor | None,
-        pulled_change: Callable[[Trial], Tensor | None],
-    ) -> None:
-        self.coordinates, self._pulled_change = coordinates, pulled_change
-        self._gradient = coordinates.reduce(gradient)
+    def __init__(self, coordinates: Coordinates, gradient: Tensor, decay: Tensor | None) -> None:
+        self.coordinates, self._gradient = coordinates, coordinates.reduce(gradient)
         self._decay = (
             torch.zeros_like(self._gradient)
             if decay is None
             else coordinates.reduce_diagonal(decay)
         )
 
-    def step(self) -> Tensor:
-        return self._solve(self._gradient)
 
-    def solutions(self, rows: Tensor) -> Tensor:
-        return torch.stack([self._solve(row) for row in rows])
+class NormalSystem(ParameterSystem):
+    """JᵀJ + D + λI. The matrix covers the first coordinates; G is only D on the others.
 
-    def correction(self, trial: Trial, step: Tensor, share: float) -> Tensor | None:
-        if (pulled := self._pulled_change(trial)) is None:
-            return None
-        missed = pulled.add_(self._gradient, alpha=share).addcmul_(self._shift, step)
-        return self._solve_beside(missed, step)
-
-    def _solve_beside(self, vector: Tensor, step: Tensor) -> Tensor:
-        """Exactly enough to correct this step."""
-        return self._solve(vector)
-
-    @abstractmethod
-    def _solve(self, vector: Tensor) -> Tensor:
-        """-(G + λI)⁻¹·vector."""
-
-
-class NormalSystem(NormalEquations):
-    """JᵀJ + D + λI. The matrix covers the first coordinates; G is only D on the others."""
+    `pulled_change` gives WᵀJᵀ(r′ - r).
+    """
 
     def __init__(
         self,
@@ -68,8 +43,8 @@ class NormalSystem(NormalEquations):
         pulled_change: Callable[[Trial], Tensor | None],
         workspace: Workspace,
     ) -> None:
-        super().__init__(coordinates, gradient, decay, pulled_change)
-        self._matrix = matrix
+        super().__init__(coordinates, gradient, decay)
+        self._matrix, self._pulled_change = matrix, pulled_change
         self._room = workspace.array("factor", (len(matrix), len(matrix)), matrix)
         self._factor: Cholesky | None = None
         self.scale = float(self._trace() + self._decay.sum()) / len(gradient)
@@ -82,8 +57,16 @@ class NormalSystem(NormalEquations):
         self._factor = cholesky(self._matrix, self._shift[: len(self._matrix)], self._room)
         return self._factor is not None
 
+    def step(self) -> Tensor:
+        return self._solve(self._gradient)
+
     def solutions(self, rows: Tensor) -> Tensor:
         return self._solve(rows)
+
+    def correction(self, trial: Trial, step: Tensor, share: float) -> Tensor | None:
+        if (pulled := self._pulled_change(trial)) is None:
+            return None
+        return self._solve(pulled.add_(self._gradient, alpha=share).addcmul_(self._shift, step))
 
     def _solve(self, vector: Tensor) -> Tensor:
         assert self._factor is not None

@@ -1,5 +1,6 @@
 """The whole Jacobian in factored form: a residual's row in a layer is Σ over slots of u·vᵀ."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -13,7 +14,11 @@ from ..graph.row_map import Pass, all_uses, send_pass
 from ..graph.taps import Tap
 from ..kronecker.coordinates import Coordinates
 from ..kronecker.factors import Factor
+from ..linalg.vectors import probe_like
 from .merging import merged
+
+# A sample of a pass has several rows for each eigenvalue that a sketch within memory can resolve.
+_LEAST_SAMPLE = 8192
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,10 @@ class Block:
 
 @dataclass(frozen=True)
 class FactoredJacobian:
-    """Its rows are in the order of the passes: row i is residual `order[i]`."""
+    """Its rows are in the order of the passes: row i is residual `order[i]`.
+
+    It may hold only a sample of the rows, each weighted so that JᵀJ is right on average.
+    """
 
     layout: Layout
     blocks: list[list[Block]]
@@ -43,34 +51,55 @@ class FactoredJacobian:
     loose: Tensor
     loose_index: Tensor
     order: Tensor
+    weights: Tensor | None = None
 
     @classmethod
     def build(
-        cls, linear: Linearization, taps: Sequence[Tap], layout: Layout, passes: Sequence[Pass]
+        cls,
+        linear: Linearization,
+        taps: Sequence[Tap],
+        layout: Layout,
+        passes: Sequence[Pass],
+        share: float = 1.0,
     ) -> "FactoredJacobian":
         owners = [(number, tap) for number, tap in enumerate(taps) for _ in tap.uses]
         uses, start = all_uses(taps), 0
         blocks: list[list[Block]] = [[] for _ in taps]
-        for group in passes:
+        samples = [_sample_of(group.index, share) for group in passes]
+        for group, (kept, weight) in zip(passes, samples, strict=True):
             count = len(group.index)
             sides: dict[int, list[tuple[Tensor, Tensor]]] = {}
             reached = [uses[number] for number in group.slots]
-            arrived = send_pass(linear, group.head, group.index, 1.0, reached)
+            arrived = send_pass(linear, group.head, group.index, weight, reached)
             for (number, slots), delivered in zip(group.slots.items(), arrived, strict=True):
                 if delivered is not None:
                     layer, tap = owners[number]
                     rows = tap.dense_rows(uses[number], delivered, linear.flat.dtype)
-                    sides.setdefault(layer, []).append(slots.arrange(*rows, count))
-            for layer, pairs in sides.items():
-                outputs, inputs = (
-                    torch.cat(side, dim=1) for side in zip(*merged(pairs), strict=True)
-                )
-                blocks[layer].append(Block(start, outputs, inputs))
-            start += count
+                    outputs, inputs = slots.arrange(*rows, count)
+                    sides.setdefault(layer, []).append((outputs[kept], inputs[kept]))
+            del arrived
+            for layer in list(sides):
+                joined = zip(*merged(sides.pop(layer)), strict=True)
+                blocks[layer].append(Block(start, *(torch.cat(side, dim=1) for side in joined)))
+            start += len(group.index[kept])
         offsets = [0, *accumulate(linear.sizes)]
-        order = torch.cat([offsets[group.head] + group.index for group in passes])
-        index = layout.loose_index(order.device)
-        return cls(layout, blocks, _loose_columns(linear, layout, index)[order], index, order)
+        rows = [
+            offsets[group.head] + group.index[kept]
+            for group, (kept, _) in zip(passes, samples, strict=True)
+        ]
+        order = torch.cat(rows)
+        index, weights = layout.loose_index(order.device), None
+        loose = _loose_columns(linear, layout, index)[order]
+        if len(order) < linear.size:
+            pairs = zip(rows, samples, strict=True)
+            weights = torch.cat([loose.new_full(own.shape, weight) for own, (_, weight) in pairs])
+            loose *= weights[:, None]
+        return cls(layout, blocks, loose, index, order, weights)
+
+    def own_rows(self, residuals: Tensor) -> Tensor:
+        """A vector of all the residuals, as this Jacobian's rows have them."""
+        rows = residuals[self.order]
+        return (rows if self.weights is None else rows * self.weights).to(self.loose.dtype)
 
     def to(self, dtype: torch.dtype) -> "FactoredJacobian":
         blocks = [
@@ -135,6 +164,18 @@ class FactoredJacobian:
                 total.addmm_(outputs.flatten(0, 1).T, inputs.flatten(0, 1))
             layer.put(vector, total)
         return vector
+
+
+def kept_rows(count: int, share: float) -> int:
+    return min(max(round(share * count), _LEAST_SAMPLE), count)
+
+
+def _sample_of(index: Tensor, share: float) -> tuple[Tensor | slice, float]:
+    """The rows of a pass to keep, and their weight. A stride could line up with a grid."""
+    if (kept := kept_rows(len(index), share)) == len(index):
+        return slice(None), 1.0
+    draws = probe_like(index.to(torch.float32))
+    return draws.topk(kept, sorted=False).indices.sort().values, math.sqrt(len(index) / kept)
 
 
 def _rotated(rows: Tensor, factor: Factor) -> Tensor:

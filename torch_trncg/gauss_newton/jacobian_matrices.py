@@ -27,7 +27,7 @@ def formed(jacobian: FactoredJacobian, workspace: Workspace) -> FactoredJacobian
     entries = _panel(jacobian, range(len(jacobian.blocks)), 0, len(jacobian.order), workspace)
     layout = Layout(jacobian.layout.size, (), ((0, entries.shape[1]),))
     index = layout.loose_index(entries.device)
-    return FactoredJacobian(layout, [], entries, index, jacobian.order)
+    return FactoredJacobian(layout, [], entries, index, jacobian.order, jacobian.weights)
 
 
 def add_normal_matrix(
@@ -65,9 +65,7 @@ def kernel_matrix(jacobian: FactoredJacobian, workspace: Workspace) -> Tensor:
 
 def sketch_columns(jacobian: FactoredJacobian, height: int) -> Iterator[Tensor]:
     """Row i of J is added to row i mod height, with a random sign. The columns come in strips."""
-    signs = probe_like(
-        jacobian.loose.new_empty((len(jacobian.order), 1), dtype=torch.float32)
-    ).sign_()
+    signs = _signs(jacobian.loose)
     for layer, blocks in zip(jacobian.layout.layers, jacobian.blocks, strict=True):
         if not blocks:
             yield jacobian.loose.new_zeros((height, layer.size))
@@ -78,10 +76,19 @@ def sketch_columns(jacobian: FactoredJacobian, height: int) -> Iterator[Tensor]:
         inputs = torch.cat([_folded(b.inputs, b.start, height) for b in blocks], 1)
         for strip in outputs.split(max(_STRIP_ENTRIES // (height * layer.columns), 1), 2):
             yield torch.bmm(strip.mT, inputs).flatten(1)
-    total = jacobian.loose.new_zeros((height, jacobian.loose.shape[1]))
-    for rows, their_signs in zip(jacobian.loose.split(height), signs.split(height), strict=True):
-        total[: len(rows)].addcmul_(rows, their_signs)
-    yield total
+    yield sketch_of(jacobian.loose, height)
+
+
+def sketch_of(matrix: Tensor, height: int) -> Tensor:
+    """The same for a matrix that has J's rows."""
+    total = matrix.new_zeros((height, matrix.shape[1]))
+    for rows, signs in zip(matrix.split(height), _signs(matrix).split(height), strict=True):
+        total[: len(rows)].addcmul_(rows, signs)
+    return total
+
+
+def _signs(matrix: Tensor) -> Tensor:
+    return probe_like(matrix.new_empty((len(matrix), 1), dtype=torch.float32)).sign_()
 
 
 def _panel(

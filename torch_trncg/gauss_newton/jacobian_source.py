@@ -12,7 +12,7 @@ from ..graph.linearization import Linearization
 from ..graph.row_map import Pass, TooMany, all_uses, map_rows
 from ..graph.taps import Tap
 from ..linalg.vectors import agree, norms, probe_like
-from .jacobian import FactoredJacobian
+from .jacobian import FactoredJacobian, kept_rows
 
 # With more passes a term than this, products are cheaper through autograd than through the taps.
 _FEW_PASSES = 2
@@ -20,6 +20,8 @@ _MOST_PASSES = 128
 # The most passes in all that are worth making at every step, for the sake of its products.
 _CHEAP_TOTAL = 24
 _FEW_LOOSE = 4
+# J is held as found and in a step's coordinates, beside a sketch and a pass of the graph.
+_SHARE_OF_LIMIT = 0.2
 
 
 @dataclass
@@ -64,12 +66,34 @@ class JacobianSource:
     def cheap(self) -> FactoredJacobian | None:
         """J where few passes give it, so that products through it beat autograd's."""
         loose = self.layout.loose_size
-        entries = sum(use.count * sum(use.shape) for use in all_uses(self.taps))
-        if loose > _FEW_LOOSE or not self.fits(_FEW_PASSES * (entries + loose * self.linear.size)):
+        entries = self.kept_share * self._entries + loose * self.linear.size
+        if loose > _FEW_LOOSE or not self.fits(_FEW_PASSES * entries):
             return None
         if any(tap.layer.diagonal and tap.layer.inputs > 1 for tap in self.taps):
             return None
         return self._search(_FEW_PASSES, _CHEAP_TOTAL)
+
+    @cached_property
+    def _entries(self) -> int:
+        """Of the rows that one pass brings back."""
+        return sum(use.count * sum(use.shape) for use in all_uses(self.taps))
+
+    @cached_property
+    def _wanted_share(self) -> float:
+        return min(_SHARE_OF_LIMIT * self.memory_limit / (8 * self._entries or 1), 1.0)
+
+    @property
+    def kept_share(self) -> float:
+        """Of the rows, about. Where all would not fit in memory, G is taken from a sample."""
+        passes = self.rows.passes
+        counts = self.linear.sizes if passes is None else [len(group.index) for group in passes]
+        return sum(kept_rows(count, self._wanted_share) for count in counts) / sum(counts)
+
+    def let_go(self) -> None:
+        """Of the graph, if J has been found and serves for every product."""
+        if vars(self).get("cheap"):
+            self.taps = [tap.without_graph() for tap in self.taps]
+            self.linear.let_go()
 
     @property
     def known(self) -> FactoredJacobian | None:
@@ -112,16 +136,19 @@ class JacobianSource:
         return None
 
     def _checked(self, passes: list[Pass]) -> FactoredJacobian | None:
-        jacobian = FactoredJacobian.build(self.linear, self.taps, self.layout, passes)
+        jacobian = FactoredJacobian.build(
+            self.linear, self.taps, self.layout, passes, self._wanted_share
+        )
         tolerance, known = 10 * self.linear.flat.eps**0.5, self.pulled_residuals
-        if known is not None:
+        if known is not None and jacobian.weights is None:
             # This spares a backward pass. Cancellation near a solution can fail it, though.
             found = jacobian.pull(self.linear.residuals()[jacobian.order])
             error, size = norms(found - known, known)
             if error <= tolerance * size > 0:
                 return jacobian
-        probe = probe_like(self.linear.zeros())
-        found, expected = jacobian.pull(probe[jacobian.order]), self.linear.pull(probe)
+        probe, seeds = probe_like(self.linear.zeros())[jacobian.order], self.linear.zeros()
+        seeds[jacobian.order] = probe if jacobian.weights is None else probe * jacobian.weights
+        found, expected = jacobian.pull(probe), self.linear.pull(seeds)
         return jacobian if agree(found, expected, tolerance) else None
 
     def _unfactored(self) -> FactoredJacobian:

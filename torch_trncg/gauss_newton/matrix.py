@@ -39,6 +39,15 @@ class GaussNewton:
         if self._only_squares:
             self._source.pulled_residuals = gradient
 
+    @property
+    def needs_autograd(self) -> bool:
+        """False where J is known, has been checked against the gradient, and has no loose part."""
+        source = self._source
+        return source.pulled_residuals is None or self.layout.loose_size > 0 or not source.cheap
+
+    def let_go(self) -> None:
+        self._source.let_go()
+
     def product(self, vector: Tensor) -> Tensor:
         jacobian = self._source.in_dtype(vector.dtype) if self._source.cheap else self.linear
         image = jacobian.pull(jacobian.push(vector)).to(vector.dtype)

@@ -8,7 +8,6 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import Node
 
 from ..graph.head_search import Search, find_heads
 from ..graph.heads import DiagonalHead, Head, read_head
@@ -41,7 +40,8 @@ _SELECTIONS = RESHAPES | {"Cat", "Stack", "Select", "Slice"}
 class _Verdict:
     """The outcome of the checks on one shape of graph."""
 
-    sound: bool = True
+    # Whether autograd's products with J are right. None until they are needed.
+    sound: bool | None = None
     # Heads that failed theirs, by their place in the search; parameters whose taps did.
     false_heads: frozenset[int] = frozenset()
     refused: frozenset[int] = frozenset()
@@ -52,16 +52,18 @@ class Reader:
     """Remembers only what it could work out again, so none of this is saved."""
 
     def __init__(self, flat: Flattener, memory_limit: int) -> None:
-        self._flat, self._memory_limit = flat, memory_limit
+        self._flat, self.memory_limit = flat, memory_limit
         self._verdicts: dict[int, _Verdict] = {}
         self.workspace = Workspace()
 
-    def read(self, graph: Graph, restore: Callable[[], None]) -> GaussNewton | str:
+    def read(
+        self, graph: Graph, restore: Callable[[], None], gradient: Tensor | None = None
+    ) -> GaussNewton | str:
         """The model, or a sentence on why there is none."""
         restore()
         known = self._verdicts.get(graph.signature)
         verdict = known or _Verdict()
-        if not verdict.sound:
+        if verdict.sound is False:
             return WRONG_PRODUCTS
         search = find_heads(graph)
         heads = _read_heads(graph, search, verdict, verify=known is None)
@@ -73,10 +75,11 @@ class Reader:
             return NO_HEAD
         model = graph.under(head.edge.node for head in linear.heads)
         if known is None:
-            if self._check(graph, linear, model, verdict):
-                _remember(self._verdicts, graph.signature, verdict)
-            if not verdict.sound:
+            refused = _wrong_taps(linear, find_taps(graph, self._flat, model, ())[0], graph)
+            if refused is None:
+                # A singular point says nothing of the others, so this is not remembered.
                 return WRONG_PRODUCTS
+            _remember(self._verdicts, graph.signature, verdict).refused = refused
         taps, layout = find_taps(graph, self._flat, model, verdict.refused)
         complete = search.complete and len(heads) == len(search.heads)
         if not complete and not layout.has_matrices:
@@ -84,28 +87,32 @@ class Reader:
         shapes = (*(head.shape for head in linear.heads), *(use.count for use in all_uses(taps)))
         rows = verdict.rows.get(shapes) or _remember(verdict.rows, shapes, RowMemory())
         diagonal = _decay_diagonal(decays, self._flat)
-        source = JacobianSource(linear, taps, layout, rows, self._memory_limit)
-        return GaussNewton(source, diagonal, complete, len(graph.operands), self.workspace)
+        source = JacobianSource(linear, taps, layout, rows, self.memory_limit)
+        matrix = GaussNewton(source, diagonal, complete, len(graph.operands), self.workspace)
+        if gradient is not None:
+            matrix.learn_gradient(gradient)
+        if verdict.sound is None and matrix.needs_autograd:
+            verdict.sound = _products_agree(linear, graph)
+            if not verdict.sound:
+                return WRONG_PRODUCTS
+        return matrix
 
-    def _check(
-        self, graph: Graph, linear: Linearization, model: set[Node], verdict: _Verdict
-    ) -> bool:
-        """Whether the verdict is one on the graph. A singular point says nothing of the others."""
-        tolerance = min(10 * graph.coarsest_eps() ** 0.5, 0.1)
-        probe = probe_like(linear.zeros())
-        pulled = linear.pull(probe)
-        # With v = Jᵀu, ⟨u, Jv⟩ must be ‖v‖², and no cancellation can hide an error.
-        try:
-            echo = dot(probe, linear.push(pulled))
-        except RuntimeError as error:
-            if is_out_of_memory(error):
-                raise
-            verdict.sound = False
-            return True
-        verdict.sound = abs(echo - norm(pulled) ** 2) <= tolerance * norm(pulled) ** 2
-        taps, _ = find_taps(graph, self._flat, model, ())
-        verdict.refused = _wrong_taps(linear, taps, probe, pulled, tolerance)
-        return math.isfinite(echo)
+
+def _tolerance(graph: Graph) -> float:
+    return min(10 * math.sqrt(graph.coarsest_eps()), 0.1)
+
+
+def _products_agree(linear: Linearization, graph: Graph) -> bool | None:
+    """None at a singular point. It takes thrice a graph's memory, so it waits until needed."""
+    pulled = linear.pull(probe := probe_like(linear.zeros()))
+    # With v = Jᵀu, ⟨u, Jv⟩ must be ‖v‖², and no cancellation can hide an error.
+    try:
+        echo, size = dot(probe, linear.push(pulled)), norm(pulled) ** 2
+    except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
+        return False
+    return abs(echo - size) <= _tolerance(graph) * size if math.isfinite(echo) else None
 
 
 def _remember(table: dict[K, V], key: K, value: V) -> V:
@@ -162,13 +169,15 @@ def _decay_diagonal(heads: Sequence[Head], flat: Flattener) -> Tensor | None:
     return diagonal
 
 
-def _wrong_taps(
-    linear: Linearization, taps: Sequence[Tap], probe: Tensor, pulled: Tensor, tolerance: float
-) -> frozenset[int]:
-    """The parameters whose tapped rows do not add up to autograd's Jᵀu."""
-    arrived = iter(linear.send(linear.seeds(probe), [use.edge for use in all_uses(taps)]))
+def _wrong_taps(linear: Linearization, taps: Sequence[Tap], graph: Graph) -> frozenset[int] | None:
+    """The parameters whose tapped rows do not add up to autograd's Jᵀu, if that is finite."""
+    flat, edges = linear.flat, [use.edge for use in all_uses(taps)]
+    sent = linear.send(linear.seeds(probe_like(linear.zeros())), [*edges, *flat.parameters])
+    arrived, pulled = iter(sent), flat.join(sent[len(edges) :])
     # A shift just before a normalisation has a gradient of pure rounding, which is no error.
-    floor = 1e-3 * norm(pulled)
+    floor, tolerance = 1e-3 * norm(pulled), _tolerance(graph)
+    if not math.isfinite(floor):
+        return None
     wrong: set[int] = set()
     for tap in taps:
         found = tap.gradient([next(arrived) for _ in tap.uses], pulled)

@@ -1,7 +1,8 @@
-"""Solves with G + λI by a few CG iterations, from the factor of a random sketch of J.
+"""Solves with G + λI from the factor of a random sketch SJ.
 
 On a network only a small share of G's eigenvalues exceed λ. A sketch with a few rows for each of
-them is a near-perfect preconditioner (Rokhlin and Tygert, 2008; Ozaslan, Pilanci and Arikan, 2019).
+them is a near-perfect preconditioner (Rokhlin and Tygert, 2008; Ozaslan, Pilanci and Arikan, 2019),
+so a step takes two or three CG iterations. A correction takes none.
 """
 
 from collections.abc import Callable
@@ -12,19 +13,16 @@ from torch import Tensor
 
 from ..kronecker.coordinates import Coordinates
 from ..linalg.dense import Cholesky, add_gram, cholesky
-from ..linalg.krylov_path import KrylovPath, Solution
-from ..linalg.preconditioned_cg import preconditioned_cg
-from ..linalg.vectors import dot, probe_like, read
+from ..linalg.vectors import dots, probe_like, read
 from ..linalg.workspace import Workspace
-from .dense_systems import NormalEquations
+from .dense_systems import ParameterSystem
 from .jacobian import FactoredJacobian
-from .jacobian_matrices import sketch_columns
+from .jacobian_matrices import sketch_columns, sketch_of
 from .model import Demand, Trial
 
-_PROGRESS_TOL, _MOST_ITERATIONS = 0.03, 25
-# A correction is solved as exactly as one that had this many times λ‖s‖² to gain.
-_STAKE = 4
-_PROBES = 4
+# CG may leave this share of λ‖s‖² ungained, or of the second share of sᵀ(G + λI)s if that is more.
+_TOLERANCE, _LEAST_STAKE = 0.15, 0.05
+_MOST_ITERATIONS, _PROBES = 25, 4
 # A column whose squared length is below this share of λ is left to the diagonal.
 FAINT = 0.03
 # A column is kept in float32 while the rounding of a thousand like it stays well below λ.
@@ -39,7 +37,9 @@ class _Part:
     entries: Tensor
 
 
-class SketchedSystem(NormalEquations):
+class SketchedSystem(ParameterSystem):
+    """`change` gives r′ - r."""
+
     def __init__(
         self,
         jacobian: FactoredJacobian,
@@ -48,13 +48,12 @@ class SketchedSystem(NormalEquations):
         coordinates: Coordinates,
         gradient: Tensor,
         decay: Tensor | None,
-        pulled_change: Callable[[Trial], Tensor | None],
+        change: Callable[[Trial], Tensor | None],
         workspace: Workspace,
     ) -> None:
-        super().__init__(coordinates, gradient, decay, pulled_change)
+        super().__init__(coordinates, gradient, decay)
         like = self._gradient
-        # Products in float32 would spoil the corrections long before they spoil the step.
-        self._jacobian = jacobian
+        self._jacobian, self._change = jacobian, change
         self._parts, self._faint = _sorted_columns(jacobian, height, demand, like)
         self._matrix = workspace.array("matrix", (height, height), like).zero_()
         self._room = workspace.array("factor", (height, height), like)
@@ -68,7 +67,7 @@ class SketchedSystem(NormalEquations):
 
     def factor(self, damping: float) -> bool:
         self._shift = self._decay + damping
-        self._tolerance: float | None = None
+        self._solved: tuple[Tensor, Tensor] | None = None
         self._mean_shift = self._mean_decay + damping
         self._factor = cholesky(self._matrix, self._mean_shift, self._room)
         return self._factor is not None
@@ -81,46 +80,74 @@ class SketchedSystem(NormalEquations):
         inverse_trace = float(self._factor.solve_lower(probes).square().sum())
         return len(self._matrix) - self._mean_shift * inverse_trace / len(probes)
 
-    def _solve_beside(self, vector: Tensor, step: Tensor) -> Tensor:
-        """The first correction can hold 10⁵ times the step's energy, and yet be far shorter.
+    def step(self) -> Tensor:
+        return self._whole_step()[0]
 
-        Its error must be short too, or the sharpness is all error and λ stays high. And the error
-        of each later one bends the model in the same proportion, so it gets the same tolerance.
+    def solutions(self, rows: Tensor) -> Tensor:
+        return torch.stack([self._by_cg(row)[0] for row in rows])
+
+    def correction(self, trial: Trial, step: Tensor, share: float) -> Tensor | None:
+        """The bend d is least in ‖S(Jd + c)‖² + λ‖d‖², for the c that the linear model missed.
+
+        With c sketched too (Sarlós, 2006), its error is in proportion to what is left of c. From
+        Jᵀc it would be in proportion to c, which can hold 10⁵ times the energy of the step.
         """
-        if self._tolerance is not None:
-            return self._by_cg(vector, self._tolerance).step
-        stake = _STAKE * dot(step, self._shift * step)
-        solution = self._by_cg(vector, _PROGRESS_TOL, stake)
-        self._tolerance = _PROGRESS_TOL * stake / (max(-solution.model, stake) or 1.0)
-        return solution.step
+        assert self._factor is not None
+        if (change := self._change(trial)) is None:
+            return None
+        whole, image = self._whole_step()
+        missed, bent = change.sub(image, alpha=share), step - share * whole
+        if not bent.is_cpu or bent.any():
+            missed -= self._jacobian.push(bent)
+        weights = self._factor.solve(sketch_of(missed[:, None], len(self._matrix))[:, 0])
+        return self._spread(weights).add_(bent).neg_()
 
-    def _solve(self, vector: Tensor) -> Tensor:
-        return self._by_cg(vector, _PROGRESS_TOL).step
+    def _whole_step(self) -> tuple[Tensor, Tensor]:
+        self._solved = self._solved or self._by_cg(self._gradient)
+        return self._solved
 
-    def _by_cg(self, vector: Tensor, tolerance: float, stake: float = torch.inf) -> Solution:
-        return preconditioned_cg(
-            self._product,
-            self._precondition,
-            vector,
-            progress_tol=tolerance,
-            limit=_MOST_ITERATIONS,
-            path=KrylovPath(0),
-            stake=stake,
-        )[0]
-
-    def _product(self, z: Tensor) -> Tensor:
-        return self._jacobian.pull(self._jacobian.push(z)).addcmul_(self._shift, z)
+    def _by_cg(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """s = -(G + λI)⁻¹·vector, and Js. The last iteration needs no product with Jᵀ."""
+        step, image = torch.zeros_like(vector), vector.new_zeros(len(self._jacobian.order))
+        direction, residual, previous, energy = step, vector, vector.new_ones(()), 0.0
+        for iteration in range(_MOST_ITERATIONS):
+            z = self._precondition(residual)
+            rz = residual.dot(z)
+            direction = direction * (rz / previous) - z
+            pushed, shifted = self._jacobian.push(direction), self._shift * direction
+            fall, rate, curvature = read(rz, rz / previous, pushed @ pushed + direction @ shifted)
+            if not (0 < curvature < torch.inf and fall > 0):
+                break
+            length, previous = fall / curvature, rz
+            step, image = step.add(direction, alpha=length), image.add_(pushed, alpha=length)
+            energy += length * fall
+            if iteration and rate < 1:
+                stake = max(dots((step, self._shift * step))[0], _LEAST_STAKE * energy)
+                if length * fall * rate / (1 - rate) <= _TOLERANCE * stake:
+                    break
+            residual = residual.add(self._jacobian.pull(pushed).add_(shifted), alpha=length)
+        return step, image
 
     def _precondition(self, vector: Tensor) -> Tensor:
         """By Woodbury's identity."""
         assert self._factor is not None
-        image, sketched = vector / (size := vector.abs().max()), torch.zeros_like(self._matrix[0])
+        unit, sketched = vector / (size := _size_of(vector)), torch.zeros_like(self._matrix[0])
         for part in self._parts:
-            sketched += part.entries @ image[part.index].to(part.entries.dtype)
-        weights = self._factor.solve(sketched)
+            sketched += part.entries @ unit[part.index].to(part.entries.dtype)
+        unit -= self._spread(self._factor.solve(sketched))
+        return unit.mul_(size).div_(self._faint + self._mean_shift)
+
+    def _spread(self, weights: Tensor) -> Tensor:
+        """(SJ)ᵀ·weights, without the faint columns."""
+        unit, image = weights / (size := _size_of(weights)), torch.zeros_like(self._gradient)
         for part in self._parts:
-            image[part.index] -= weights.to(part.entries.dtype) @ part.entries
-        return image.mul_(size).div_(self._faint + self._mean_shift)
+            image[part.index] = (unit.to(part.entries.dtype) @ part.entries).to(image.dtype)
+        return image.mul_(size)
+
+
+def _size_of(vector: Tensor) -> Tensor:
+    """Over this, a vector is within float32's range."""
+    return vector.abs().max().clamp_(min=torch.finfo(vector.dtype).tiny)
 
 
 def _sorted_columns(

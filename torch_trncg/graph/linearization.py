@@ -69,6 +69,13 @@ class Linearization:
         """Read z now, while the parameters are at this point: checkpointing recomputes it."""
         _ = self._inputs
 
+    def let_go(self) -> None:
+        """Of the graph. `residuals` and `change` still work."""
+        self.remember_inputs()
+        vars(self).pop("_transposed", None)
+        for head in self.heads:
+            del head.node, head.edge
+
     @cached_property
     def _inputs(self) -> list[Tensor | None]:
         self._restore()

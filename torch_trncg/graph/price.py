@@ -14,13 +14,14 @@ _FUSED = (CUSTOM, "MkldnnRnn", "CudnnRnn", "MiopenRnn", "LstmMps")
 
 
 def price_of(graph: Graph) -> Price:
-    flops = NODE * (len(graph.operands) + 10)
+    flops, entries = NODE * (len(graph.operands) + 10), 0
     for node in graph.operands:
         if kind(node) not in VIEWS:
             shape = shape_of(Edge(node, 0))
             flops += math.prod(shape) * (2 * ENTRY + 6 * _terms_an_entry(node, shape))
+            entries += math.prod(shape)
     hidden = any(name.startswith(_FUSED) for name in graph.kinds)
-    return Price(flops + hidden * HIDDEN, len(graph.operands), _is_layered(graph))
+    return Price(flops + hidden * HIDDEN, len(graph.operands), _is_layered(graph), entries=entries)
 
 
 def _is_layered(graph: Graph) -> bool:

@@ -135,21 +135,26 @@ def _map_pass(linear: Linearization, head: int, index: Tensor, uses: Sequence[Us
     count = len(index)
     labels = torch.arange(1, count + 1, dtype=linear.flat.dtype, device=index.device)
     probe = probe_like(labels)
-    arrivals = [send_pass(linear, head, index, values, uses) for values in (1.0, labels, probe)]
-    slots = {}
-    for number, (use, *delivered) in enumerate(zip(uses, *arrivals, strict=True)):
-        if delivered[0] is None:
-            continue
-        plain, labelled, probed = (_returned_rows(use, rows).to(labels) for rows in delivered)
-        weight = plain.square().sum(1)
-        owners = ((plain * labelled).sum(1) / weight).nan_to_num().round().clamp(
-            0, count
-        ).long() - 1
-        expected = plain * (probe[owners] * (owners >= 0))[:, None]
+
+    def returned(values: Tensor | float) -> dict[int, Tensor]:
+        arrived = enumerate(send_pass(linear, head, index, values, uses))
+        return {
+            n: _returned_rows(uses[n], rows).to(labels) for n, rows in arrived if rows is not None
+        }
+
+    # Each is about half as large as the graph, so no more than two are held at once.
+    plain = returned(1.0)
+    owners = {n: _owners(plain[n], rows, count) for n, rows in returned(labels).items()}
+    for number, probed in returned(probe).items():
+        expected = plain[number] * (probe[owners[number]] * (owners[number] >= 0))[:, None]
         if not agree(expected, probed, 10 * linear.flat.eps**0.5):
             return None
-        slots[number] = _slots(owners, count)
-    return Pass(head, index, slots)
+    return Pass(head, index, {number: _slots(own, count) for number, own in owners.items()})
+
+
+def _owners(plain: Tensor, labelled: Tensor, count: int) -> Tensor:
+    labels = (plain * labelled).sum(1) / plain.square().sum(1)
+    return labels.nan_to_num().round().clamp(0, count).long() - 1
 
 
 def _returned_rows(use: Use, delivered: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from .nodes import (
     sequence_number,
     shape_of,
 )
-from .uses import BIAS_POSITIONS, Use, read_use
+from .uses import BIAS_POSITIONS, RowReader, Use, read_use
 
 _LEAST_SAMPLES = 16
 
@@ -49,6 +50,13 @@ class Tap:
             column = inputs.new_full((len(inputs), 1), float(use.node in self.biased))
             inputs = torch.cat([inputs, column], dim=1)
         return outputs, inputs
+
+    def without_graph(self) -> "Tap":
+        """Only the counts and shapes are left."""
+        uses = tuple(
+            replace(use, node=cast(Node, None), rows=cast(RowReader, None)) for use in self.uses
+        )
+        return replace(self, uses=uses, biased=frozenset())
 
     def sample_rows(self, use: Use, delivered: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
         """About `wanted` rows. An embedding gives all, so that no rare token is missed."""

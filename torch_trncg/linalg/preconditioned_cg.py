@@ -18,13 +18,12 @@ def preconditioned_cg(
     limit: int,
     path: KrylovPath,
     hints: Sequence[Tensor] = (),
-    stake: float = torch.inf,
 ) -> tuple[Solution, int]:
     """Minimise gᵀs + ½sᵀAs for a positive definite A. Also returns the number of CG iterations.
 
     It goes along the hints first, and keeps every later direction conjugate to them. By the rule of
     Nash and Sofer (1990), it stops once an iteration gains less than `progress_tol` times the mean
-    gain so far, or that share of the `stake` if that is less than the whole gain.
+    gain so far.
     """
     y, r, model = torch.zeros_like(g), g, 0.0
     # Each hint, and its image under A over its curvature.
@@ -59,6 +58,6 @@ def preconditioned_cg(
         z = conjugate(precondition(r))
         rz, rz_previous, before = inner(r, z), rz, model
         p = p * (rz / rz_previous) - z if j > 1 else -z
-        if advance(p, rz) is None or j * (before - model) <= progress_tol * min(-model, stake):
+        if advance(p, rz) is None or j * (before - model) <= progress_tol * -model:
             return Solution(y, model, Exit.INT_RES), j
     return Solution(y, model, Exit.INT_MAX), limit

@@ -41,6 +41,8 @@ class Setting:
     # Whether the ledger wants the price of a gradient, and how many calls the step may make.
     pricing: bool = False
     most_calls: float = math.inf
+    # Of a graph, when it was last priced.
+    entries: float = 0.0
 
 
 class AutogradObjective(Objective):
@@ -200,6 +202,10 @@ class Derivatives:
             explain_backward_error(error, Graph(self._loss, ()))
             raise
         return self._parameters.gradient_of(pieces)
+
+    @property
+    def gives_products(self) -> bool:
+        return "_gradients" in vars(self)
 
     def product(self, vector: Tensor) -> Tensor:
         pieces, gradients = self._parameters.split(vector), self._gradients

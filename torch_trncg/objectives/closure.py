@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..closures.capture import Closure, Habits, Recording, record, record_own_gradient
 from ..closures.gradient import Gradient
+from ..closures.one_graph import OneGraph
 from ..closures.refusals import STALE
 from ..closures.scene import Scene
 from ..closures.unfused import holds_fused_kernel
@@ -33,6 +34,11 @@ class ClosureObjective(AutogradObjective):
         # a call does.
         self._plain = self.opaque = False
         self._stale: set[object] = set()
+        self.graphs = OneGraph(self.reader.memory_limit, self.scene.start.itemsize, setting.entries)
+
+    def begin_pass(self, x: Tensor) -> None:
+        self.graphs.make_room()
+        super().begin_pass(x)
 
     def evaluate_plainly(self, x: Tensor) -> Point:
         return self._errors.guard(self, self._evaluate_plainly, x, self.scene.start)
@@ -99,6 +105,7 @@ class ClosureObjective(AutogradObjective):
             return ClosurePoint(self, self.scene.start, opaque)
         point = ClosurePoint(self, self.scene.start, recording)
         point.graph = graph = self.inspect(recording, graph)
+        self.graphs.entries = self.price.entries if self.price else self.graphs.entries
         self._stale = set(graph.made_before(number))
         self._plain = not (
             (habits.calls_backward and recording.returned_value != point.value)
@@ -194,10 +201,15 @@ class ClosurePoint(AutogradPoint):
         if self.objective.opaque:
             return NO_GRAPH
         self._open()
-        model = self.objective.reader.read(self.graph, self._restore)
+        model = self.objective.reader.read(self.graph, self._restore, self.derivative.vector)
         if not isinstance(model, str):
-            model.learn_gradient(self.derivative.vector)
+            self.objective.graphs.note(model)
         return model
+
+    def let_go(self) -> None:
+        """Products would only make the graph again, and then its derivative's too."""
+        if not self._derivatives.gives_products:
+            self._shed()
 
     def coarsest_eps(self) -> float:
         self._open()
@@ -207,14 +219,20 @@ class ClosurePoint(AutogradPoint):
         self.objective.meter.counts.grad_evals += 1
         if self.recording.gradient:
             return self.recording.gradient
+        if self._is_shed:
+            self._open()
         self._restore()
         gradient = self._derivatives.gradient()
         if self.sheds_graph:
-            vars(self).pop("graph", None)
-            self.recording = replace(self.recording, loss=self.loss.detach(), returned=None)
-            self.loss = self.recording.loss
-            self._derivatives = Derivatives(self.loss, self.objective.parameters)
+            self._shed()
         return gradient
+
+    def _shed(self) -> None:
+        vars(self).pop("graph", None)
+        self._is_shed |= self.loss.requires_grad
+        self.recording = replace(self.recording, loss=self.loss.detach(), returned=None)
+        self.loss = self.recording.loss
+        self._derivatives = Derivatives(self.loss, self.objective.parameters)
 
     def _double_backward(self, vector: Tensor) -> Tensor:
         self._open()
@@ -231,7 +249,8 @@ class ClosurePoint(AutogradPoint):
         objective = self.objective
         value = recording.returned_value if objective.audit.returned_value else None
         self.value = recording.value if value is None else value
-        self.recording, self.loss = recording, recording.loss
+        self.recording, self.loss, self._is_shed = recording, recording.loss, False
+        objective.graphs.note(self)
         self.fused, self.call = not objective.scene.unfused, objective.calls
         self._derivatives = Derivatives(self.loss, objective.parameters)
         # Not a method, so that a model which holds it does not tie the point into a cycle.
