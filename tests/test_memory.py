@@ -9,6 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_trncg import TRNCG
+from torch_trncg.closures import one_graph
+from torch_trncg.gauss_newton import jacobian
 
 
 class LiveBytes(TorchDispatchMode):
@@ -86,3 +88,47 @@ def test_bases_paths_and_factors_stay_under_the_limit(build, options):
     held, _ = peak(build, 15, memory_limit=limit, **options)
     free, _ = peak(build, 15, **options)
     assert held - floor <= limit < free - floor
+
+
+def physics(count):
+    """Its graph, of second derivatives, is many times the size of its Jacobian's factors."""
+    model, x = mlp(2, 16, 16, 1), (torch.rand(count, 2) * 2 - 1).requires_grad_()
+    source = torch.sin(3 * x.detach()).prod(1)
+
+    def loss():
+        (slope,) = torch.autograd.grad((u := model(x)[:, 0]).sum(), x, create_graph=True)
+        (bend,) = torch.autograd.grad(slope[:, 0].sum(), x, create_graph=True)
+        return (bend[:, 0] + slope[:, 1] + u - source).square().mean()
+
+    return list(model.parameters()), loss
+
+
+def later_steps(count, limit):
+    """A gradient's peak, that of the steps after the first one's checks, and the last report."""
+    torch.manual_seed(0)
+    parameters, loss = physics(count)
+    with LiveBytes() as gradient:
+        torch.autograd.grad(loss(), parameters)
+    optimizer = TRNCG(parameters, memory_limit=limit)
+    optimizer.step(loss)
+    with LiveBytes() as live:
+        report = optimizer.run(loss, max_iter=4)
+    assert report.curvature == "gauss-newton (dense)"
+    return gradient.peak, live.peak, report
+
+
+def test_large_graphs_are_held_one_at_a_time_and_the_steps_are_the_same(monkeypatch):
+    monkeypatch.setattr(one_graph, "_SHARE_OF_LIMIT", torch.inf)
+    _, several, expected = later_steps(1500, 2**30)
+    monkeypatch.setattr(one_graph, "_SHARE_OF_LIMIT", 0.0)
+    _, one, found = later_steps(1500, 2**30)
+    assert found.loss == pytest.approx(expected.loss, rel=1e-6)
+    assert one < several
+
+
+@pytest.mark.parametrize("count", [4000, 16_000])
+def test_however_many_the_points_the_limit_and_one_graph_suffice(count, monkeypatch):
+    """A graph that outlives its backward pass weighs more than a gradient's, but not double."""
+    monkeypatch.setattr(jacobian, "_LEAST_SAMPLE", 500)
+    gradient, held, _ = later_steps(count, limit := 24_000_000)
+    assert held <= max(gradient + limit, 2 * gradient)

@@ -85,7 +85,17 @@ def test_steps_and_corrections_solve_their_equations(
         with torch.enable_grad():
             change = (residuals() - before).detach()
         expected = W.T @ (g / 2 + J.T @ change) + shift @ step
-        assert error(system.correction(trial, step, 0.5), expected) < tolerance
+        bend = system.correction(trial, step, 0.5)
+        if kind is not SketchedSystem:
+            assert error(bend, expected) < tolerance
+            return
+
+        def misfit(bend):
+            """A sketched problem's solution nearly minimises the true one's objective."""
+            return (J @ W @ (bend - step) + change).square().sum() + bend @ shift @ bend
+
+        least = misfit(-torch.cholesky_solve(expected[:, None], root)[:, 0])
+        assert least <= misfit(bend) < 1.25 * least < misfit(0 * bend)
 
 
 @pytest.mark.parametrize("damping", [1.0, 1e-3])
