@@ -74,8 +74,8 @@ class FactoredJacobian:
             for (number, slots), delivered in zip(group.slots.items(), arrived, strict=True):
                 if delivered is not None:
                     layer, tap = owners[number]
-                    rows = tap.dense_rows(uses[number], delivered, linear.flat.dtype)
-                    outputs, inputs = slots.arrange(*rows, count)
+                    found = tap.dense_rows(uses[number], delivered, linear.flat.dtype)
+                    outputs, inputs = slots.arrange(*found, count)
                     sides.setdefault(layer, []).append((outputs[kept], inputs[kept]))
             del arrived
             for layer in list(sides):
