@@ -162,5 +162,6 @@ SAVED_NAMES: dict[type, dict[str, str]] = {
         samples="samples",
         sampled_at="sampled_at",
         inverted_at="inverted_at",
+        velocity="velocity",
     ),
 }

@@ -18,13 +18,15 @@ from ...methods.region import ratio
 from ...methods.tolerances import visible_decrease
 from ...objectives.base import Point
 from .line_search import least_of_parabola
-from .state import AutoContext
+from .state import AutoContext, AveragedState
 from .trials import MOST_TRIALS, acceptable, longest_step
 
 # λ over G's typical diagonal. Less fits the training set sooner, and the rest worse.
-_DAMPING = 5.0
+_DAMPING = 3.0
 # After about this many steps, the share of the best length that is taken falls as 1/√steps.
-_SETTLING_STEPS = 100
+_SETTLING_STEPS = 8
+# The share of its velocity that a step keeps, once enough steps have shown a common direction.
+_MOMENTUM, _GATHERING_STEPS = 0.85, 10
 # The most steps between samples of the moments, and between eigendecompositions of wide factors.
 _SAMPLE_EVERY, _INVERT_EVERY, _WIDE = 10, 50, 200
 # The weight of the newest sample in a running average.
@@ -40,7 +42,7 @@ def averaged_step(point: Point, context: AutoContext, model: Curvature) -> Point
         state.key = ""
         return None
     scale = _typical_scale(model.layout, state.moments) or inverse.scale
-    direction = point.inward(-inverse.solve(g, _DAMPING * scale))
+    direction = _with_momentum(point, state, -inverse.solve(g, _DAMPING * scale), steps)
     slope, squared = dots((g, direction), (direction, direction))
     if not slope < 0:
         return None
@@ -65,12 +67,25 @@ def averaged_step(point: Point, context: AutoContext, model: Curvature) -> Point
     return None
 
 
+def _with_momentum(point: Point, state: AveragedState, own: Tensor, steps: int) -> Tensor:
+    """Nesterov's, as in Sutskever et al. (2013). It restarts where it would climb this batch."""
+    if state.velocity is not None:
+        kept = min(_MOMENTUM, steps / (steps + _GATHERING_STEPS))
+        state.velocity = own.add(state.velocity, alpha=kept)
+        direction = point.inward(own.add(state.velocity, alpha=kept))
+        if dots((point.gradient, direction))[0] < 0:
+            return direction
+    state.velocity = own
+    return point.inward(own)
+
+
 def _preconditioner(point: Point, context: AutoContext, model: Curvature) -> Coordinates:
     """The factors change fastest at the start, so the gaps between refreshes grow from nothing."""
     state, layout, steps = context.state.averaged, model.layout, context.state.averaged.steps
     widths = block_widths(layout, context.options.memory_limit // 2, point.x.itemsize)
     if (key := repr((layout.layers, widths))) != state.key:
         state.key, state.moments, state.factors, state.samples = key, (), (), 0
+        state.velocity = None
     if not state.samples or steps - state.sampled_at >= min(_SAMPLE_EVERY, steps / 4):
         fresh = model.moments(widths, context.generator(point.x.device), point.x.dtype)
         weight = max(_NEWEST, 2 / (state.samples + 2))

@@ -104,6 +104,8 @@ class AveragedState:
     samples: int = 0
     sampled_at: int = 0
     inverted_at: int = 0
+    # The preconditioned gradients so far, each weighted less as it ages.
+    velocity: Tensor | None = None
 
 
 @dataclass
