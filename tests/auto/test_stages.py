@@ -164,6 +164,23 @@ def test_parallel_slots_are_merged_and_leave_the_jacobian_as_it_was(monkeypatch)
     assert relative_error(found[0][1], found[1][1]) < 1e-12
 
 
+@pytest.mark.parametrize("vanishing", [0, 1])
+def test_a_coefficient_that_crosses_zero_does_not_inflate_the_factors(monkeypatch, vanishing):
+    monkeypatch.setattr(merging, "_LEAST_ENTRIES", 0)
+    torch.manual_seed(0)
+    model, x = mlp(1, 8, 8, 1), torch.linspace(-1, 1, 201)[:, None].add(1e-6).requires_grad_()
+
+    def residuals():
+        u = model(x)
+        terms = [u, torch.autograd.grad(u.sum(), x, create_graph=True)[0]]
+        return (x * terms.pop(vanishing) + terms.pop()).flatten()
+
+    trace = dense_jacobian(residuals(), model.parameters()).square().sum()
+    with current_point(lambda: residuals().square().sum() / 2, model.parameters()) as point:
+        estimate = stage_coordinates(point, point.curvature()).scale * len(point.x)
+    assert trace / 3 < estimate < 3 * trace
+
+
 def test_directions_that_the_damping_hides_are_left_out_of_a_step():
     torch.manual_seed(0)
     model, x = mlp(2, 40, 40, 1), torch.rand(1500, 2)

@@ -51,5 +51,9 @@ def _absorbs(host: list[Tensor], slot: list[Tensor], side: int, tolerance: float
     factor = (overlap / (base @ base.mT)).nan_to_num_(0.0, 0.0, 0.0)
     if not (size - factor * overlap <= tolerance * size).all():
         return False
-    host[1 - side] = host[1 - side].addcmul(slot[1 - side], factor)
+    # Where the host's row nearly vanishes the factor is huge. Kronecker factors multiply the mean
+    # sizes of the two sides, so it must not stay on one of them.
+    length = factor.hypot(torch.ones_like(factor))
+    host[side] = base * length
+    host[1 - side] = (host[1 - side] / length).addcmul_(slot[1 - side], factor / length)
     return True
