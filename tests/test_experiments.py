@@ -125,6 +125,17 @@ def test_a_slow_starter_can_win_after_losing_its_heat(slow_starters, winner, tmp
     assert race.Race(config, "fit").peer_finals()[1] == winner
 
 
+def test_a_peer_that_is_lucky_on_the_first_seed_is_not_the_best(tmp_path, monkeypatch):
+    losses = {"soap:1": [0.1, 9, math.nan], "lbfgs": [0.2, 20, 0.3]}
+
+    def timed_run(workload, setting, seed, seconds, threads, batch_size):
+        return Trace([0, seconds], [30, losses[setting][seed]])
+
+    monkeypatch.setattr(race, "timed_run", timed_run)
+    config = settings.Settings(str(tmp_path), [0, 1, 2], [*losses], {"fit": settings.Workload(4)})
+    assert race.Race(config, "fit").peer_finals()[1] == "lbfgs"
+
+
 def test_cole_hopf_solves_burgers_equation():
     points = (torch.rand(50, 2) * 0.7 + 0.2).requires_grad_()
     u = references.burgers(points, viscosity := 0.01 / math.pi)

@@ -76,7 +76,10 @@ class Race:
         first = {peer: self._run(peer, self.settings.seeds[0]) for peer in finalists}
         best, *_ = order = _ranking(first)
         best_usual = next((peer for peer in order if peer in usual), best)
-        return {peer: self._on_every_seed(peer) for peer in (best_usual, best)}, best, best_usual
+        finals = {peer: self._on_every_seed(peer) for peer in (best_usual, best)}
+        # One seed chose these two, and the others may reverse their order.
+        middles = {peer: _middle(traces) for peer, traces in finals.items()}
+        return finals, _ranking(middles)[0], best_usual
 
     def _on_every_seed(self, setting: str) -> list[Trace]:
         return [self._run(setting, seed) for seed in self.settings.seeds]
@@ -94,5 +97,13 @@ class Race:
 
 
 def _ranking(traces: dict[str, Trace]) -> list[str]:
+    return sorted(traces, key=lambda peer: _standing(traces[peer]))
+
+
+def _middle(traces: list[Trace]) -> Trace:
+    return sorted(traces, key=_standing)[len(traces) // 2]
+
+
+def _standing(trace: Trace) -> tuple[bool, float]:
     """By final loss, with any that ended in NaN last."""
-    return sorted(traces, key=lambda k: (math.isnan(traces[k].final_loss), traces[k].final_loss))
+    return math.isnan(trace.final_loss), trace.final_loss
