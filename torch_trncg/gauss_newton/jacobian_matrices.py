@@ -6,7 +6,6 @@ from itertools import accumulate
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ..graph.layout import Layer, Layout
 from ..linalg.dense import add_gram
@@ -70,10 +69,7 @@ def sketch_columns(jacobian: FactoredJacobian, height: int) -> Iterator[Tensor]:
         if not blocks:
             yield jacobian.loose.new_zeros((height, layer.size))
             continue
-        outputs = torch.cat(
-            [_folded(b.outputs * signs[b.start : b.stop, None], b.start, height) for b in blocks], 1
-        )
-        inputs = torch.cat([_folded(b.inputs, b.start, height) for b in blocks], 1)
+        outputs, inputs = _folded(blocks, signs, height)
         for strip in outputs.split(max(_STRIP_ENTRIES // (height * layer.columns), 1), 2):
             yield torch.bmm(strip.mT, inputs).flatten(1)
     yield sketch_of(jacobian.loose, height)
@@ -117,11 +113,27 @@ def hadamard_cost(layer: Layer, slots: float) -> float:
     return slots**2 * (layer.outputs + layer.columns + _HADAMARD_OVERHEAD) * 1.5
 
 
-def _folded(rows: Tensor, start: int, height: int) -> Tensor:
-    """Rows that are equal modulo the height become one, with all of their slots."""
-    before = start % height
-    padded = functional.pad(rows, (0, 0, 0, 0, before, -(before + len(rows)) % height))
-    return padded.unflatten(0, (-1, height)).transpose(0, 1).flatten(1, 2)
+def _folded(blocks: Sequence[Block], signs: Tensor, height: int) -> tuple[Tensor, Tensor]:
+    """Both sides, where rows that are equal modulo the height become one, with all of their slots.
+
+    Blocks that lie in the same lap of the height have no row in common, so they share its slots.
+    """
+    pieces = [(b, lap) for b in blocks for lap in range(b.start // height, -(-b.stop // height))]
+    slots = [0] * -(-len(signs) // height)
+    for b, lap in pieces:
+        slots[lap] = max(slots[lap], b.slots)
+    firsts = [0, *accumulate(slots)]
+    outputs, inputs = (
+        side.new_zeros((height, firsts[-1], side.shape[2]))
+        for side in (blocks[0].outputs, blocks[0].inputs)
+    )
+    for b, lap in pieces:
+        low, high = max(b.start, lap * height), min(b.stop, (lap + 1) * height)
+        rows, own = slice(low - b.start, high - b.start), slice(firsts[lap], firsts[lap] + b.slots)
+        place = slice(low - lap * height, high - lap * height), own
+        torch.mul(b.outputs[rows], signs[low:high, None], out=outputs[place])
+        inputs[place] = b.inputs[rows]
+    return outputs, inputs
 
 
 def _pieces(start: int, stop: int, width: int) -> Iterator[tuple[int, int]]:
