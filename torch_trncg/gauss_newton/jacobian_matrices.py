@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..graph.layout import Layer, Layout
+from ..kronecker.moments import block_count
 from ..linalg.dense import add_gram
 from ..linalg.vectors import probe_like
 from ..linalg.workspace import Workspace
@@ -118,8 +119,10 @@ def _folded(blocks: Sequence[Block], signs: Tensor, height: int) -> tuple[Tensor
 
     Blocks that lie in the same lap of the height have no row in common, so they share its slots.
     """
-    pieces = [(b, lap) for b in blocks for lap in range(b.start // height, -(-b.stop // height))]
-    slots = [0] * -(-len(signs) // height)
+    pieces = [
+        (b, lap) for b in blocks for lap in range(b.start // height, block_count(b.stop, height))
+    ]
+    slots = [0] * block_count(len(signs), height)
     for b, lap in pieces:
         slots[lap] = max(slots[lap], b.slots)
     firsts = [0, *accumulate(slots)]
