@@ -43,6 +43,8 @@ def pair_for_vector(given: Any, shape: Sequence[int]) -> Pair | None:
     by_entry = all(map(_is_pair, rows))
     of_tensors = not isinstance(given, Tensor) and any(isinstance(row, Tensor) for row in rows)
     if len(rows) == 2 and (of_tensors or not by_entry):
+        if size == 2 and not of_tensors and any(row is None for row in rows):
+            _warn_of_free_entry(given, rows)
         return plain_pair(rows)
     if not by_entry or len(rows) not in (1, size):
         raise ValueError(
@@ -71,6 +73,16 @@ def _warn_if_misread(given: Sequence[Any], *, by_entry: bool) -> None:
         warnings.warn(
             f"torch-trncg reads bounds={given!r} as {reading}, and they may mean the other. "
             "scipy.optimize.Bounds(lower, upper) leaves no doubt.",
+            stacklevel=4,
+        )
+
+
+def _warn_of_free_entry(given: Any, rows: Sequence[Any]) -> None:
+    """[None, (0, 1)] has the shape of a free entry beside a bounded one."""
+    if any(isinstance(row, list | tuple) and _is_pair(row) for row in rows):
+        warnings.warn(
+            f"torch-trncg reads bounds={given!r} as (lower, upper), with one side unbounded. To "
+            "give a pair for each entry, write (None, None) for the entry that is free.",
             stacklevel=4,
         )
 

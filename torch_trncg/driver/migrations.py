@@ -23,18 +23,19 @@ def _from_1(old: Saved) -> Saved:
             **_taken(method, "start_norm draws region findings curvature curvature_note"),
             **_taken(units, "start", start_value="level"),
         },
-        "auto": _auto_from_1(method),
+        "auto": _auto_from_1(method, current and current["x"]),
         "lbfgs": _lbfgs_from_1(old.get("pace", {}), total),
     }
 
 
-def _auto_from_1(method: Saved) -> Saved:
+def _auto_from_1(method: Saved, x: Any) -> Saved:
     old, curvature = method["gauss_newton"], method["curvature"]
     factors = _taken(old["factors"], "key factors ages moments")
     secant, region = method["secant"], {"region": method["newton_region"]}
     pairs = _taken(secant, "steps changes triangle")
     if pairs.get("triangle") is None:
-        pairs = vars(History.of(pairs["steps"], pairs["changes"]))
+        # Single pairs were kept in float64, whatever the parameters' dtype.
+        pairs = vars(History.of(*([v.to(x) for v in pairs[side]] for side in ("steps", "changes"))))
     descent = {"descent": _taken(secant, "length", clamped="held"), "pairs": pairs}
     solvers = {
         "cg": _taken(old, "last_steps", iterations="recent_products"),

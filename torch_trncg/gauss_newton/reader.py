@@ -29,6 +29,7 @@ NO_OUTER_LOSS = (
     "The loss is not a sum of squares, cross-entropies or other convex terms that the optimizer "
     "knows, so there is no Gauss-Newton matrix."
 )
+ONLY_DECAY = "The loss acts on each parameter alone, so it needs no Gauss-Newton matrix."
 NO_LAYERS = "Part of the loss has no convex outer loss, and the model has no linear layers to read."
 WRONG_PRODUCTS = (
     "The Gauss-Newton products disagree with autograd's gradient. A custom Function, a gradient "
@@ -78,7 +79,7 @@ class Reader:
             restore,
         )
         if not linear.size:
-            return NO_OUTER_LOSS
+            return ONLY_DECAY if decays and search.complete else NO_OUTER_LOSS
         model = graph.under(outer.edge.node for outer in linear.outer_losses)
         if known is None:
             refused = _wrong_layers(linear, find_layers(graph, self._flat, model, ())[0], graph)

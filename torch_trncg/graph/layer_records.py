@@ -15,6 +15,7 @@ from .nodes import (
     Edge,
     Graph,
     as_signed,
+    dtype_of,
     kind,
     saved,
     saved_dim,
@@ -124,7 +125,10 @@ def _uses_of(graph: Graph, leaf: Node, model: Collection[Node]) -> list[Use] | N
                 pending.append((reader, transposed != _transposes(reader)))
                 continue
             use = read_use(reader, position, shape_of(Edge(node, 0)))
-            if use is None or math.prod(use.shape) != math.prod(shape):
+            # The rows of a complex operation are no real outer products.
+            if use is None or dtype_of(use.edge).is_complex:
+                return None
+            if math.prod(use.shape) != math.prod(shape):
                 return None
             stored = (shape[0], math.prod(shape[1:])) if len(shape) > 1 else (math.prod(shape), 1)
             if use.diagonal and use.shape[1] == 1:

@@ -62,6 +62,8 @@ class Objective(ABC):
 
     # Whether a hook may mask the gradient where the graph does not show it.
     has_hooks = False
+    # Whether the program's gradient is not that of its graph.
+    gradient_only = False
 
     def __init__(
         self,

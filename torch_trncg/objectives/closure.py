@@ -39,9 +39,8 @@ class ClosureObjective(AutogradObjective):
     def __init__(self, closure: Closure, setting: Setting) -> None:
         super().__init__(setting)
         self._closure, self._behavior = closure, Behavior()
-        # Whether a call without `Watch` gives the same loss and gradient, and whether the graph
-        # does not give that gradient.
-        self._plain = self.gradient_only = False
+        # Whether a call without `Watch` gives the same loss and gradient.
+        self._plain = False
         self._stale: set[object] = set()
         self.graphs = OneGraph(self.budget.memory.graph / self.model_state.start.itemsize)
         self.graphs.entries = self.budget.work.gradient.entries
@@ -241,7 +240,7 @@ class ClosurePoint(AutogradPoint):
             zero = (self.derivative.vector == 0) & (trial.derivative.vector == 0)
             if (moved := zero & (trial.edit != 0) & (x != self.x)).any():
                 return self.moved_to(torch.where(moved, self.x, x), first_order=first_order)
-        trial.offset = self.offset + self._unaccounted(trial)
+        trial.offset = self.offset + self.unaccounted(trial)
         trial.value += trial.offset
         return trial
 
@@ -258,11 +257,12 @@ class ClosurePoint(AutogradPoint):
         self.value = self.offset + value
         self._release()
 
-    def _unaccounted(self, trial: "ClosurePoint") -> float:
+    def unaccounted(self, trial: Point) -> float:
         """The integral of the edit up to the trial, unless the loss already holds it.
 
         Weight decay that is added to `.grad` alone is part of what is minimised, all the same.
         """
+        assert isinstance(trial, ClosurePoint)
         step, edits = trial.x - self.x, [e for e in (self.edit, trial.edit) if e is not None]
         if not edits:
             return 0.0

@@ -4,7 +4,7 @@ import gc
 import math
 import zlib
 from collections.abc import Sequence
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
 from functools import partial
 from itertools import pairwise
 from typing import cast
@@ -21,7 +21,9 @@ from ..gauss_newton.model import Costs, Curvature
 from ..kronecker.coordinates import Coordinates
 from ..linalg.vectors import widen
 from .autograd import AutogradObjective, AutogradPoint
+from .axes import lengths_at
 from .base import Objective, Point
+from .closure import ClosurePoint
 from .derivative_checks import Traits
 from .ranks import Ranks
 from .readable import ReadablePoint, curvature_at
@@ -33,7 +35,7 @@ class DistributedObjective(Objective):
             local.budget.for_all_ranks(), local.checks, local.eps, local.sizes, local.box
         )
         self.local, self.ranks = local, Ranks(group, local.parameters.device, self.budget)
-        self.float64_slowdown = local.float64_slowdown
+        self.float64_slowdown, self._projects = local.float64_slowdown, False
 
     def enter(self, first: AutogradPoint | BaseException) -> "DistributedPoint":
         """Join the ranks' first evaluations, any of which may have raised."""
@@ -53,10 +55,13 @@ class DistributedObjective(Objective):
         if not self.ranks.all_equal(self.box.digest if self.box else 0):
             raise ValueError("The ranks' bounds differ. Give every rank the same ones.")
         if (cost := self.local.gradient_cost) is not None:
-            flops, nodes, layered, factorization = self.ranks.mean_of(*astuple(cost)[:4])
-            self.gradient_cost = GradientCost(flops, nodes, layered > 0, factorization)
+            mean = GradientCost(*self.ranks.mean_of(*astuple(cost)))  # type: ignore[arg-type]
+            # Ranks never use fused kernels, since every evaluation keeps its graph.
+            self.gradient_cost = replace(mean, layered=mean.layered > 0, fused_share=1.0)
         local = self.local
-        value, new = self.ranks.mean_of(point.value, local.needs_checks(point))
+        traits = local.needs_checks(point), local.has_hooks, local.projects, local.gradient_only
+        value, new, *shares = self.ranks.mean_of(point.value, *traits)
+        self.has_hooks, self._projects, self.gradient_only = (share > 0 for share in shares)
         if new and math.isfinite(value):
             point = self.ranks.together(partial(local.checked, point))
             value, due = self.ranks.mean_of(point.value, local.checks.due)
@@ -81,6 +86,9 @@ class DistributedObjective(Objective):
     def check_products(self, point: Point) -> None:
         """The ranks check their mean, and so call their closures equally often."""
         assert isinstance(point, DistributedPoint)
+        if self.gradient_only:
+            lengths_at(point, afresh=True)
+            return
 
         def traits() -> Traits:
             own = self.ranks.together(lambda: self.local.traits(cast(AutogradPoint, point.local)))
@@ -101,15 +109,19 @@ class DistributedObjective(Objective):
 
     @property
     def check_due(self) -> bool:
-        return self.local.checker.due
+        return not self.gradient_only and self.local.checker.due
 
     @property
     def uses_differences(self) -> bool:
-        return self.local.checks.differences
+        return self.gradient_only or self.checks.differences
 
     @property
     def may_certify(self) -> bool:
-        return not self.local.checks.unverified
+        return self.ranks.mean_of(not self.local.may_certify) == [0]
+
+    @property
+    def projects(self) -> bool:
+        return self._projects
 
 
 class DistributedPoint(ReadablePoint):
@@ -118,6 +130,17 @@ class DistributedPoint(ReadablePoint):
     def __init__(self, objective: DistributedObjective, local: Point, value: float) -> None:
         super().__init__(objective, local.x, value)
         self.local = local
+
+    def moved_to(self, x: Tensor, *, first_order: bool = False) -> Point:
+        """The value includes the integral of what the closures add to their gradients."""
+        trial = super().moved_to(x, first_order=first_order)
+        local = self.local
+        if self.objective.gradient_only and math.isfinite(trial.value):
+            assert isinstance(trial, DistributedPoint) and isinstance(local, ClosurePoint)
+            (missing,) = self.objective.ranks.mean_of(local.unaccounted(trial.local))
+            trial.offset = self.offset + missing
+            trial.value += trial.offset
+        return trial
 
     def curvature(self) -> Curvature | str:
         ranks = self.objective.ranks
