@@ -52,6 +52,8 @@ class GradientCost:
     fused_share: float = 1.0
     # The entries of all the nodes' results. A graph keeps about half of them.
     entries: float = 0.0
+    # The most residuals that one sample has in an outer loss.
+    width: float = 1.0
 
     def plus(self, other: "GradientCost") -> "GradientCost":
         """For two graphs of one model that are evaluated in turn."""
@@ -61,6 +63,7 @@ class GradientCost:
             self.layered | other.layered,
             max(self.factorization, other.factorization),
             entries=max(self.entries, other.entries),
+            width=max(self.width, other.width),
         )
 
     @property

@@ -19,7 +19,7 @@ from torch.optim.optimizer import Optimizer, ParamsT, StateDict
 from .closures.capture import Closure
 from .driver import saving, trainers
 from .driver.base_optimizer import BaseOptimizer
-from .driver.groups import common_options
+from .driver.groups import common_options, decay_of
 from .driver.lbfgs_options import DEFAULT_CHANGE, DEFAULT_GRAD, LBFGSOptions, count_of
 from .driver.session import Session
 from .graph.nodes import unwatched_grad
@@ -46,7 +46,7 @@ class LBFGS(BaseOptimizer, _Original):
         history_size: The least number of pairs that quasi-Newton steps keep.
         line_search_fn: `"strong_wolfe"` or `None`. Steps are searched either way.
         maximize: Whether to maximise the closure's result.
-        bounds, process_group: As for `TRNCG`.
+        bounds, weight_decay, process_group: As for `TRNCG`.
         **options: Those of `TRNCG`.
 
     Example:
@@ -76,6 +76,7 @@ class LBFGS(BaseOptimizer, _Original):
         *,
         maximize: bool = False,
         bounds: Any = None,
+        weight_decay: float = 0.0,
         process_group: ProcessGroup | None = None,
         **options: Any,
     ) -> None:
@@ -89,6 +90,7 @@ class LBFGS(BaseOptimizer, _Original):
             **forks,
             "lr": lr,
             "bounds": bounds,
+            "weight_decay": decay_of({"weight_decay": weight_decay}),
             "max_iter": max_iter,
             "max_eval": count_of("max_iter", max_iter) * 5 // 4 if max_eval is None else max_eval,
             "tolerance_grad": tolerance_grad,
@@ -122,7 +124,7 @@ class LBFGS(BaseOptimizer, _Original):
 
     def _step(self, closure: Closure, options: LBFGSOptions) -> Any:
         solver, counts = self._solver, self.state[self._params[0]]
-        if not counts and solver.state.current is not None:
+        if not counts and (solver.state.shown or solver.state.current):
             # Scripts clear the state to make LBFGS forget its history.
             solver.restart()
         session, progress = self._synchronize(), solver.state.lbfgs
@@ -134,10 +136,7 @@ class LBFGS(BaseOptimizer, _Original):
         counts.setdefault("func_evals", 0)
         counts.setdefault("n_iter", 0)
         calls = solver.state.counts.closure_evals
-        if isinstance(closure, LeastSquares):
-            returned, share = self._sampled_run(session).lbfgs_step(closure, options)
-        else:
-            returned, share = session.lbfgs_step(solver, closure, self._process_group, options)
+        returned, share = self._steps_on(closure).lbfgs_step(closure, options)
         calls = solver.state.counts.closure_evals - calls
         progress.idle = progress.idle + 1 if share is None else 0
         counts["n_iter"] += _iterations(options, share, progress.idle)

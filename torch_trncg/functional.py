@@ -16,10 +16,10 @@ from .budget import Limits
 from .closures.capture import Closure
 from .driver import scipy_conventions
 from .driver.running import Callback, check_callback, drive, limits_from_now
-from .driver.sampled_run import SampledRun
 from .driver.session import Session
 from .driver.solver import Solver
 from .driver.state import Iterate
+from .driver.term_steps import TermSteps
 from .driver.termination import StoppingRule
 from .driver.validation import Validation
 from .least_squares.terms import LeastSquares
@@ -217,7 +217,7 @@ def certify(
     solver = Solver(Options(grad_tol=grad_tol, curvature_tol=curvature_tol))
     session = Session.of(params, bounds, solver.options)
     if isinstance(closure, LeastSquares):
-        SampledRun(session, solver, None).certify(closure)
+        TermSteps(session, solver).certify(closure)
     else:
         session.certify(solver, closure)
     return solver.report()

@@ -12,6 +12,7 @@ from .budget import Limits
 from .closures.capture import Closure
 from .driver import trainers
 from .driver.base_optimizer import BaseOptimizer
+from .driver.groups import decay_of
 from .driver.running import Callback, check_callback, drive, limits_from_now
 from .driver.validation import Validate, Validation
 from .least_squares.terms import LeastSquares
@@ -29,6 +30,7 @@ class TRNCG(BaseOptimizer):
         params: The parameters, or groups of them. All groups form one problem.
         lr: Has no effect. It is kept for trainers and schedulers that read and change it.
         bounds: `(lower, upper)`, each a number, a tensor or `None`. A group may have its own.
+        weight_decay: Adds `weight_decay / 2 * ‖p‖²` to the loss. A group may have its own.
         process_group: The data-parallel group of a replicated model. A closure that runs a
             `DistributedDataParallel` module needs none.
         **options: Those below. LBFGS's keywords are accepted too.
@@ -70,16 +72,14 @@ class TRNCG(BaseOptimizer):
         *,
         lr: float | Tensor = 1.0,
         bounds: Any = None,
+        weight_decay: float = 0.0,
         process_group: ProcessGroup | None = None,
         **options: Any,
     ) -> None:
         if not isinstance(lr, Tensor):
             lr = real_number("lr", lr, lambda value: value >= 0, "at least 0")
-        self._start(
-            params,
-            {"lr": lr, "bounds": bounds, **asdict(Options.from_keywords(options))},
-            process_group,
-        )
+        own = {"lr": lr, "bounds": bounds, "weight_decay": decay_of({"weight_decay": weight_decay})}
+        self._start(params, {**own, **asdict(Options.from_keywords(options))}, process_group)
 
     def step(self, closure: Closure | None = None, *, _limits: Limits | None = None) -> Any:
         """Make `max_iter` accepted iterations.
@@ -94,11 +94,10 @@ class TRNCG(BaseOptimizer):
         if closure is None and trainers.called_from(trainers.CHECKPOINTS):
             return None  # It steps only to make an optimizer create its state.
         closure = self._checked(closure)
-        session, solver, limits = self._synchronize(), self._solver, _limits or Limits()
-        iterations = 1 if _limits else solver.options.max_iter
-        if isinstance(closure, LeastSquares):
-            return self._sampled_run(session).step(closure, iterations, limits)
-        return session.step(solver, closure, self._process_group, iterations, limits)
+        steps = self._steps_on(closure)
+        return steps.step(
+            closure, 1 if _limits else self._solver.options.max_iter, _limits or Limits()
+        )
 
     def run(
         self,
@@ -134,20 +133,15 @@ class TRNCG(BaseOptimizer):
             asked = callback is not None and self._synchronize().any_rank(bool(callback(report)))
             return asked or ran_out
 
-        step = partial(self.step, closure, _limits=limits)
+        step, solver = partial(self.step, closure, _limits=limits), self._solver
         if watch:
-            watch.begin(self._first_closure(closure), self._process_group)
+            watch.begin(None if isinstance(closure, LeastSquares) else self._checked(closure))
         try:
-            drive(self._solver, step, max_iter, progress, stops)
+            solver.expects_fixed_data = True
+            drive(solver, step, max_iter, progress, stops)
         finally:
+            solver.expects_fixed_data = False
             if watch:
                 watch.finish()
-        if isinstance(closure, LeastSquares):
-            self._sampled_run(self._synchronize()).report_all_rows(closure)
+        self._steps_on(closure).finish(closure, limits)
         return self.report
-
-    def _first_closure(self, closure: Closure) -> Closure:
-        """What the next step will evaluate."""
-        if isinstance(closure, LeastSquares):
-            return self._sampled_run(self._synchronize()).closure(closure)
-        return self._checked(closure)

@@ -77,6 +77,15 @@ MANY_ROWS = (
     "torch_trncg.LeastSquares, this loss would train several times faster."
 )
 
+CHANGING = (
+    "The loss is not the one of the last step, and a batch proves nothing about the whole. "
+    "To judge the full loss, use certify with chunked."
+)
+ESTIMATE = (
+    "There was no time to evaluate all rows, so the loss is an estimate. For the exact one, call "
+    "loss.values()."
+)
+
 # These stand in place of their status's own message.
 NOT_FINITE = "The function or its gradient is NaN or infinite at x0. Start inside its domain."
 NEW_ROWS = (
@@ -139,7 +148,8 @@ class Report:
 
     def __str__(self) -> str:
         lines = [f"{self.status}: {self.message}"]
-        for name in (entry.name for entry in fields(Report)):
+        # The terms come first, since a small factor can hide one in the loss.
+        for name in sorted((entry.name for entry in fields(Report)), key="terms".__ne__):
             value = getattr(self, name)
             if name not in ("status", "converged", "message") and value not in (None, ""):
                 lines.append(f"  {name:<16}{_text_of(value)}")

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from ..budget import CALL, CHECK_WORK, Budget
 from ..gauss_newton.model import Curvature
 from ..graph.layout import Layout
-from ..objectives.base import Point
+from ..objectives.base import Objective, Point
 from ..objectives.readable import NO_GRAPH, curvature_at
 
 # From this many residuals on, a sample of them gives nearly the same step several times sooner.
 _MANY_ROWS = 4000
+_MOST_NAMES = 6
 
 
 @dataclass
@@ -19,7 +20,6 @@ class ModelReader:
 
     has_read: bool = False
     has_matrices: bool = True
-    classifies: bool = True
     # Of the last graph read: whether sampling its rows would pay, and its number of nodes.
     has_many_rows: bool = False
     nodes: float = 0.0
@@ -44,10 +44,9 @@ class ModelReader:
             self.note, self.retry_at = model, 2 * budget.setup_allowance
             return None
         budget.charge(reading_work(budget, len(model.layout.layers)))
-        self.note, self.retry_at = _note_on(model.layout), 0.0
-        self.has_matrices, self.classifies = model.layout.has_matrices, model.classifies
-        if not model.classifies:
-            self._note_size(model, budget)
+        self.note, self.retry_at = _note_on(model.layout, point.objective), 0.0
+        self.has_matrices = model.layout.has_matrices
+        self._note_size(model, budget)
         return model
 
     def _note_size(self, model: Curvature, budget: Budget) -> None:
@@ -56,7 +55,7 @@ class ModelReader:
         if self.nodes and self.nodes != costs.nodes:
             budget.charge(CHECK_WORK + reading_work(budget))
         self.nodes = costs.nodes
-        self.has_many_rows = model.complete and costs.residuals >= _MANY_ROWS
+        self.has_many_rows = model.only_squares and costs.residuals >= _MANY_ROWS
 
     def explanation(self, point: Point) -> str:
         if not point.objective.budget.work.gradient.nodes:
@@ -82,10 +81,13 @@ def reading_work(budget: Budget, layers: int = 0) -> float:
     return 1 + 2 * budget.work.gradient.call_share + budget.in_gradients(100 * CALL * layers)
 
 
-def _note_on(layout: Layout) -> str:
+def _note_on(layout: Layout, objective: Objective) -> str:
     if not layout.has_matrices or layout.unstructured_size <= layout.size / 10:
         return ""
+    largest = sorted(layout.unstructured, key=lambda span: span[0] - span[1])
+    names = [objective.tensor_at(start) for start, _ in largest[:_MOST_NAMES]]
+    more = f" and {len(largest) - _MOST_NAMES} more" if len(largest) > _MOST_NAMES else ""
     return (
-        f"{layout.unstructured_size:,} of {layout.size:,} parameters are outside the "
-        "layers that the optimizer can read, and have only a diagonal preconditioner."
+        f"{layout.unstructured_size:,} of {layout.size:,} parameters are outside the layers that "
+        f"the optimizer can read, and have only a diagonal preconditioner: {', '.join(names)}{more}."
     )

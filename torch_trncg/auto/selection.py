@@ -2,7 +2,7 @@
 
 A step is available once the run has done as much work as its set-up costs, and the first available
 one in `Steps` becomes the current step. Its rate is the fall in log(loss) per unit of work, over a
-window of proposals. After a slow window an alternative gets a trial. The alternative takes over if
+window of proposals, and on unseen rows where the loss has some. After a slow window an alternative gets a trial. The alternative takes over if
 it beats the current step's rate after the trial, since a rate also rises by itself as a plateau
 ends, and the geometric mean of its rates before and after, since it falls near a minimum. Each
 failed trial doubles the wait for the next.
@@ -38,11 +38,14 @@ class Window:
     proposals: int = 0
     work: float = 0.0
     decrease: float = 0.0
+    # The last proposal's part of that.
+    last: float = 0.0
 
     def add(self, point: Point, trial: Point | None, work: float) -> None:
         self.proposals += 1
         self.work += max(work, 1.0)
-        self.decrease += _relative_decrease(point.value, trial.value) if trial else 0.0
+        self.last = _relative_decrease(point.value, trial.value) if trial else 0.0
+        self.decrease += self.last
 
     @property
     def is_full(self) -> bool:
@@ -84,6 +87,8 @@ class Selection:
         for _ in vars(self.steps):
             # A proposal can show that a step does not apply, so the list is made anew each time.
             available = list(self.available(point, context))
+            if self.window.is_full:
+                self._end_window(available, budget.total)
             due = self._due(available, budget)
             if (name := next((n for n in (due, *available) if n not in asked), None)) is None:
                 break
@@ -92,11 +97,18 @@ class Selection:
             trial = self.step(name).propose(point, context)
             if name == due:
                 self.window.add(point, trial, budget.spent - spent)
-                if self.window.is_full or (trial is None and self.phase is Phase.TRIAL):
+                if trial is None and self.phase is Phase.TRIAL:
                     self._end_window(available, budget.total)
             if trial is not None:
                 return trial
         return None
+
+    def revise(self, before: float, after: float) -> None:
+        """Judge the last proposal by these losses on unseen rows, and not by its sample's."""
+        window = self.window
+        if window.proposals:
+            window.decrease += _relative_decrease(before, after) - window.last
+            window.last = 0.0
 
     def _due(self, available: list[str], budget: Budget) -> str:
         """The step whose turn it is."""

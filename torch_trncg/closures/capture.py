@@ -14,6 +14,7 @@ from ..graph.nodes import Graph, plain_tensor, reaches, version_of
 from ..linalg.vectors import is_finite
 from .gradient import Gradient
 from .model_state import ModelState
+from .parameters import Parameters
 from .refusals import HOW_TO_WRITE, check_scalar
 from .watch import Watch
 
@@ -63,6 +64,11 @@ class Recording:
     def value(self) -> float:
         known = self.returned_value if self.is_returned else None
         return float(self.loss.detach()) if known is None else known
+
+    def as_returned(self, sign: float) -> Any:
+        """What `step` returns for this call."""
+        returned = sign * self.loss if self.returned is None else self.returned
+        return returned.detach() if isinstance(returned, Tensor) else returned
 
 
 def record(
@@ -163,8 +169,11 @@ def _finished(recording: Recording, model_state: ModelState, versions: list[int]
         recording.seen = None
     elif recording.seen is None:
         recording.seen = parameters.read(), parameters.versions()
-    if model_state.sign == 1:
-        return recording
+    recording = recording if model_state.sign == 1 else _negated(recording)
+    return _with_decay(recording, parameters) if parameters.decays else recording
+
+
+def _negated(recording: Recording) -> Recording:
     value, gradient = recording.returned_value, recording.gradient
     return replace(
         recording,
@@ -172,6 +181,22 @@ def _finished(recording: Recording, model_state: ModelState, versions: list[int]
         returned_value=value and -value,
         gradient=gradient and gradient.times(-1),
         left_gradient=recording.left_gradient and recording.left_gradient.times(-1),
+    )
+
+
+def _with_decay(recording: Recording, parameters: Parameters) -> Recording:
+    loss, value = recording.loss, recording.returned_value
+    with torch.set_grad_enabled(loss.requires_grad):
+        total = loss + parameters.penalty().to(loss.device)
+    return replace(
+        recording,
+        loss=total,
+        returned_value=None
+        if value is None
+        else value + (float(total.detach()) - float(loss.detach())),
+        gradient=parameters.with_decay(recording.gradient),
+        left_gradient=parameters.with_decay(recording.left_gradient),
+        is_returned=False,
     )
 
 

@@ -96,6 +96,10 @@ class ModelState:
 
     @contextmanager
     def first_evaluation(self) -> Iterator[None]:
+        """Once there has been one, it does nothing."""
+        if self.replay.recorded:
+            yield
+            return
         with register_module_forward_pre_hook(self._on_module):
             yield
         self.replay.finish_recording()

@@ -27,12 +27,32 @@ class Parameters(Flattener):
         self.names = names or [f"parameter {number}" for number in range(len(parameters))]
         self.ids = frozenset(map(id, parameters))
         self.loaded: Tensor | None = None
+        # Each parameter's `weight_decay`, or none if all are 0.
+        self.decays: list[float] = []
 
     def name_of(self, index: int) -> str:
         number = bisect_right(self.offsets, index) - 1
         parameter, entry = self.parameters[number], index - self.offsets[number]
         place = np.unravel_index(entry // (1 + parameter.is_complex()), parameter.shape)
         return self.names[number] + (str(list(map(int, place))) if place else "")
+
+    def tensor_at(self, index: int) -> str:
+        number = bisect_right(self.offsets, index) - 1
+        return f"{self.names[number]} {tuple(self.parameters[number].shape)}"
+
+    def penalty(self, x: Tensor | None = None) -> Tensor:
+        """What weight decay adds to the loss: at x, or with a graph at the loaded point."""
+        pairs = zip(self.parameters if x is None else self.split(x), self.decays, strict=False)
+        parts = [(p.abs() if p.is_complex() else p).square().sum() * (w / 2) for p, w in pairs if w]
+        return sum((part.to(self.home) for part in parts[1:]), parts[0].to(self.home))
+
+    def with_decay(self, gradient: Gradient | None) -> Gradient | None:
+        if gradient is None:
+            return None
+        pairs = zip(self.parameters, self.decays, strict=True)
+        decayed = {self.offsets[number] for number, decay in enumerate(self.decays) if decay}
+        unused = tuple(span for span in gradient.unused if span[0] not in decayed)
+        return Gradient(gradient.vector + self.join([w * p.detach() for p, w in pairs]), unused)
 
     def read(self) -> Tensor:
         self.loaded = self.join(self.parameters)

@@ -33,6 +33,7 @@ class Replay:
         self._cells: dict[object, _Cell] = {}
         self._moving: list[_Cell] = []
         self._buffers: set[object] = set()
+        self._statistics: set[object] = set()
         self.recorded = False
         self._watch("python", random.getstate, random.setstate)
         self._watch("numpy", np.random.get_state, np.random.set_state)
@@ -49,6 +50,16 @@ class Replay:
         if tensor is not None and tensor.layout == torch.strided:
             self._watch(id(tensor), tensor.data.clone, tensor.data.copy_)
             self._buffers.add(id(tensor))
+
+    def watch_statistic(self, tensor: Tensor | None) -> None:
+        """A running mean or variance of a normalisation layer."""
+        self.watch_tensor(tensor)
+        self._statistics.add(id(tensor))
+
+    def undo_statistics(self) -> None:
+        """Leave those as the first evaluation found them."""
+        for key in self._statistics & self._cells.keys():
+            self._cells[key].after = self._cells[key].before
 
     def watch_module(self, module: nn.Module) -> None:
         """A module may update a buffer in place, or bind its name to a new tensor."""

@@ -62,7 +62,7 @@ class Watch(TorchFunctionMode):
 
     def _on_normalisation(self, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
         for tensor in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
-            self._replay.watch_tensor(tensor)
+            self._replay.watch_statistic(tensor)
 
     def _on_hook(self, *_: object) -> None:
         self.hooked = True

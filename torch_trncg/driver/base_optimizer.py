@@ -14,15 +14,17 @@ from torch.optim.optimizer import ParamsT, StateDict
 from ..bounds.reading import plain_pair, same_bounds
 from ..closures.capture import Closure
 from ..closures.refusals import HOW_TO_WRITE
+from ..least_squares.terms import LeastSquares
 from ..linalg.devices import algebra_device, home_of
 from ..options import OPTION_NAMES, Options
 from ..report import Report, Status
 from ..watching.history import History
 from . import saving, trainers
-from .groups import check_bounds, check_group, common_options, pairs_of
-from .sampled_run import SampledRun
+from .batch_steps import BatchSteps
+from .groups import check_bounds, check_group, common_options
 from .session import Session
 from .solver import Solver
+from .term_steps import TermSteps
 
 NO_CLOSURE = (
     "A step evaluates the loss several times, so it needs a closure and cannot work with "
@@ -32,7 +34,8 @@ NO_CLOSURE = (
 
 
 class BaseOptimizer(Optimizer):
-    _sampled: SampledRun | None = None
+    # With the session that they are for.
+    _term_steps: tuple[Session, TermSteps] | None = None
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -115,7 +118,7 @@ class BaseOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         """A process group cannot be copied, so a copy is local unless its closure runs DDP."""
-        run = saving.pack(self._solver.state, self._described)
+        run = saving.pack(self._solver.state, self.report, self._described)
         return {**super().__getstate__(), saving.KEY: run}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -123,6 +126,7 @@ class BaseOptimizer(Optimizer):
         for group in self.param_groups:
             for name, default in asdict(Options()).items():
                 group.setdefault(name, default)
+            group.setdefault("weight_decay", 0.0)
         if saving.KEY in state:
             described, device = state[saving.KEY]["parameters"], self._device()
             run, self._described = saving.unpack(state, described, device)
@@ -130,7 +134,7 @@ class BaseOptimizer(Optimizer):
             self._process_group, self._session = None, None
 
     def _add_run(self, _: Optimizer, state_dict: StateDict) -> None:
-        state_dict[saving.KEY] = saving.pack(self._solver.state, self._described)
+        state_dict[saving.KEY] = saving.pack(self._solver.state, self.report, self._described)
         if trainers.called_from(trainers.CHECKPOINTS):
             saving.move_into_group(state_dict)
 
@@ -173,20 +177,23 @@ class BaseOptimizer(Optimizer):
         self._note_changes()
         trained = [p for p in self._parameters() if self._is_trained(p)]
         if self._session is None or not self._session.covers(trained):
-            self._session = Session(
-                trained, self._solver.options.memory_limit, self._names(trained)
-            )
+            limit, names = self._solver.options.memory_limit, self._names(trained)
+            self._session = Session(trained, limit, names, self._process_group)
             device, state = self._session.parameters.device, self._solver.state
-            if state.current is not None and state.current.x.device != device:
+            if (last := state.shown or state.current) and last.x.device != device:
                 self._solver.restart()
             self._solver.options.check_size(self._session.parameters.size)
-        self._session.bound(pairs_of(self.param_groups, trained), self._solver.options)
+        self._session.follow(self.param_groups, self._solver.options)
         return self._session
 
-    def _sampled_run(self, session: Session) -> SampledRun:
-        if self._sampled is None or self._sampled.session is not session:
-            self._sampled = SampledRun(session, self._solver, self._process_group)
-        return self._sampled
+    def _steps_on(self, loss: Closure) -> Any:
+        """`TermSteps` or `BatchSteps`. Both have `step`, `lbfgs_step` and `finish`."""
+        session = self._synchronize()
+        if not isinstance(loss, LeastSquares):
+            return BatchSteps(session, self._solver)
+        if self._term_steps is None or self._term_steps[0] is not session:
+            self._term_steps = session, TermSteps(session, self._solver)
+        return self._term_steps[1]
 
     def _options(self, groups: Sequence[Mapping[str, Any]]) -> Options:
         return common_options(groups)

@@ -1,5 +1,6 @@
-"""Parameter groups form one problem, so they must agree on every option but their bounds."""
+"""Parameter groups form one problem, so they must agree on every option but bounds and decay."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -10,21 +11,31 @@ from torch.nn.parameter import is_lazy
 from ..bounds.box import Box
 from ..bounds.reading import Pair, Side, box_of, limits_of, plain_pair, same_bounds
 from ..closures.parameters import Parameters
-from ..options import OPTION_NAMES, Options, suggestion
+from ..options import OPTION_NAMES, Options, real_number, suggestion
 
-_KNOWN = (*OPTION_NAMES, "bounds")
+_KNOWN = (*OPTION_NAMES, "bounds", "weight_decay")
 
 
 def check_group(group: Mapping[str, Any]) -> None:
     """Trainers add keys of their own, so only those that are surely mistakes are refused."""
-    if group.get("weight_decay"):
-        raise ValueError(
-            "weight_decay is not an option. Add the penalty to the loss, as in "
-            "loss + 1e-4 * sum(p.square().sum() for p in model.parameters())."
-        )
+    decay_of(group)
     for name in group.keys() - set(_KNOWN):
         if hint := suggestion(str(name), _KNOWN, cutoff=0.85):
             raise TypeError(f"Unknown option {name!r} in a parameter group.{hint}")
+
+
+def decay_of(group: Mapping[str, Any]) -> float:
+    given = group.get("weight_decay") or 0.0
+    return real_number("weight_decay", given, lambda v: 0 <= v < math.inf, "finite, at least 0")
+
+
+def decays_of(groups: Sequence[Mapping[str, Any]], parameters: Sequence[Tensor]) -> list[float]:
+    """For each parameter, or none if all are 0."""
+    decays = {
+        id(p): decay for group in groups if (decay := decay_of(group)) for p in group["params"]
+    }
+    found = [decays.get(id(p), 0.0) for p in parameters] if decays else []
+    return found if any(found) else []
 
 
 def common_options(groups: Sequence[Mapping[str, Any]]) -> Options:

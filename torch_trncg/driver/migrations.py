@@ -1,4 +1,4 @@
-"""From each released format of the saved state to the next, on plain dictionaries."""
+"""From the formats that saved every field of a run to the present fields, on plain dictionaries."""
 
 from collections.abc import Callable
 from typing import Any
@@ -43,7 +43,6 @@ def _auto_from_1(method: Saved, x: Any) -> Saved:
         "uses_direct": old["dense"],
     }
     steps = {
-        "stochastic": method["averaged"],
         "levenberg_marquardt": {
             **{name: old.get(name) or 0.0 for name in ("damping", "scale", "corrections")},
             **_taken(old["factors"], "stretched"),
@@ -80,10 +79,26 @@ def _lbfgs_from_1(old: Saved, total: float) -> Saved:
     }
 
 
+def _from_2(old: Saved) -> Saved:
+    """Terms keep their counts and factors, and draw new rows. The classifiers' step is gone."""
+    new = {name: old[name] for name in old.keys() - {"sample", "review_at", "loss_on_all_rows"}}
+    auto, selection = old["auto"], old["auto"]["selection"]
+    steps = {name: step for name, step in selection["steps"].items() if name != "stochastic"}
+    reader = {name: value for name, value in auto["reader"].items() if name != "classifies"}
+    new["auto"] = {**auto, "selection": {**selection, "steps": steps}, "reader": reader}
+    if (sample := old.get("sample")) and sample["terms"]:
+        kept = "name size cost share factor count"
+        terms = [{**_taken(term, kept), "has_trace": True} for term in sample["terms"]]
+        new["sample"] = {**_taken(sample, "is_whole is_balanced trend"), "terms": terms}
+    if (loss := old.get("loss_on_all_rows")) is not None:
+        new["shown"] = {**_taken(old["current"], "x grad_norm"), "value": loss}
+    return new
+
+
 def _taken(old: Saved, kept: str, **renamed: str) -> Saved:
     """The fields that keep their names, and the others as new="old", if they were saved."""
     names = {**{name: name for name in kept.split()}, **renamed}
     return {new: old[name] for new, name in names.items() if name in old}
 
 
-MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {1: _from_1}
+MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {1: lambda old: _from_2(_from_1(old)), 2: _from_2}

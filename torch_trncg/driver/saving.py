@@ -1,12 +1,15 @@
 """The run's state as plain containers and tensors, which `weights_only=True` can load.
 
-The names of the state's fields are the format. A new field needs a default, so that earlier files
-load. Any other change needs a new `FORMAT_VERSION`, a migration, and a file in tests/saved/.
+A saved run has a stable part, `state`: its report and the warnings given. Any change to that needs
+a new `FORMAT_VERSION`, a migration, and a file in tests/saved/. All else is a `cache`, from which
+the run resumes bit for bit. A release whose state has other fields builds the cache anew.
 """
 
+import functools
 import io
 import types
 import typing
+import zlib
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from enum import Enum
@@ -15,18 +18,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..budget import Counts
+from ..objectives.base import CheckResults
+from ..report import Report
 from .migrations import MIGRATIONS
 from .state import State
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEY = "trncg"
 
 # For each parameter of the optimizer: its shape, its dtype, and whether it was being trained.
 Description = list[tuple[list[int], str, bool]]
 
 
-def pack(state: State, description: Description) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "parameters": description, "state": _plain(state)}
+def pack(state: State, report: Report, description: Description) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "parameters": description,
+        "state": {**_plain(report), "warned": list(state.checks.warned)},
+        "cache": {"schema": _schema(), "fields": _plain(state)},
+    }
 
 
 def unpack(
@@ -48,10 +59,7 @@ def unpack(
         description = [
             (list(shape), dtype, trained) for shape, dtype, trained in saved["parameters"]
         ]
-        plain = saved["state"]
-        for version in range(saved["format_version"], FORMAT_VERSION):
-            plain = MIGRATIONS[version](plain)
-        state = _typed(plain, State, device)
+        state = _state_of(saved, device)
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"This state_dict is damaged: {error!r}.") from error
     theirs, ours = ([shape for shape, _, _ in entry] for entry in (description, present))
@@ -86,6 +94,30 @@ def moved_out_of_group(state_dict: dict[str, Any]) -> dict[str, Any]:
     return {"state": state, "param_groups": [first, *groups[1:]], KEY: rest[KEY]}
 
 
+def _state_of(saved: Mapping[str, Any], device: torch.device) -> State:
+    if (version := saved["format_version"]) in MIGRATIONS:
+        return _typed(MIGRATIONS[version](saved["state"]), State, device)
+    stable = dict(saved["state"])
+    checks = CheckResults(warned=tuple(stable.pop("warned")))
+    report = _typed(stable, Report, device)
+    if (cache := saved.get("cache")) and cache["schema"] == _schema():
+        return _typed(cache["fields"], State, device)
+    counts = Counts(**{field.name: getattr(report, field.name) for field in fields(Counts)})
+    return State(report.status, counts=counts, checks=checks, loaded_report=report)
+
+
+@functools.cache
+def _schema() -> int:
+    """A digest of the names and types of all the state's fields."""
+
+    def described(kind: Any) -> str:
+        if isinstance(kind, type) and is_dataclass(kind):
+            return str({name: described(own) for name, own in typing.get_type_hints(kind).items()})
+        return str([*map(described, typing.get_args(kind))] or getattr(kind, "__name__", ""))
+
+    return zlib.crc32(described(State).encode())
+
+
 def _plain(value: Any) -> Any:
     if is_dataclass(value):
         return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
@@ -99,6 +131,8 @@ def _typed(value: Any, kind: Any, device: torch.device) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         return None if value is None else _typed(value, arguments[0], device)
+    if origin is dict:
+        return dict(value)
     if origin is tuple:
         return tuple(_typed(item, arguments[0], device) for item in value)
     if isinstance(kind, type) and is_dataclass(kind):

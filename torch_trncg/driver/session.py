@@ -1,5 +1,6 @@
 """Bind a solver to parameters and closures, one step at a time."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -18,33 +19,36 @@ from ..closures.refusals import HOW_TO_WRITE
 from ..gauss_newton.reader import Reader
 from ..objectives.autograd import Setting
 from ..objectives.base import Point
-from ..objectives.distributed import DistributedObjective
+from ..objectives.batch import Batch
+from ..objectives.distributed import DistributedObjective, replica_group, share_buffers
 from ..objectives.opening import open_objective
 from ..objectives.ranks import Ranks
 from ..options import Options
 from ..report import OUTSIDE, Status
-from .groups import BoundsCache, groups_of, pairs_of
+from .groups import BoundsCache, decays_of, groups_of, pairs_of
 from .lbfgs_options import LBFGSOptions
 from .solver import Solver
 from .termination import LBFGSRule, StoppingRule
-
-# Called with each iterate of a step. If it returns True, the step ends there.
-Pauses = Callable[[Point], bool]
 
 
 class Session:
     """Lives as long as the trainable parameters are the same tensors."""
 
-    # Of `lbfgs_step`: the change in x, and the gradient before it.
-    last_move: tuple[Tensor, Tensor]
-
     def __init__(
-        self, parameters: Sequence[Tensor], memory_limit: int, names: Sequence[str] = ()
+        self,
+        parameters: Sequence[Tensor],
+        memory_limit: int,
+        names: Sequence[str] = (),
+        group: ProcessGroup | None = None,
     ) -> None:
-        self.parameters = Parameters(parameters, names)
+        self.parameters, self.group = Parameters(parameters, names), group
         self._reader = Reader(self.parameters, Memory(memory_limit))
         self._ranks: Ranks | None = None
-        self._returned: Any = None
+        # Of the last step's first evaluation: what the closure returned, and the ranks' mean loss.
+        self.returned: Any = None
+        self.entry_value = math.nan
+        # Of the last `lbfgs_step`: the change in x, and the gradient before it.
+        self.last_move = self.parameters.zeros(), self.parameters.zeros()
         # Of the modules that the closure last ran.
         self.buffers_now: Callable[[], Callable[[], None]] = lambda: lambda: None
         self.box: Box | None = None
@@ -58,12 +62,17 @@ class Session:
         names = {key: given.get(key, f"parameter {number}") for number, key in enumerate(every)}
         trained = [p for p in every.values() if p.requires_grad]
         session = cls(trained, options.memory_limit, [names[id(p)] for p in trained])
-        session.bound(pairs_of(groups, trained), options)
+        session.follow(groups, options)
         return session
 
     @property
     def is_outside(self) -> bool:
         return self.box is not None and bool(self.box.excludes(self.parameters.read()).any())
+
+    def follow(self, groups: Sequence[dict[str, Any]], options: Options) -> None:
+        """Users may edit a group's bounds and decay between steps."""
+        self.parameters.decays = decays_of(groups, self.parameters.parameters)
+        self.bound(pairs_of(groups, self.parameters.parameters), options)
 
     def bound(self, pairs: Sequence[Pair | None], options: Options) -> None:
         """One pair for each parameter."""
@@ -76,47 +85,70 @@ class Session:
         same = list(map(id, parameters)) == list(map(id, ours.parameters))
         return same and [p.device for p in parameters] == ours.devices
 
-    def step(
-        self,
-        solver: Solver,
-        closure: Closure,
-        group: ProcessGroup | None,
-        iterations: int,
-        limits: Limits,
-        pauses: Pauses = lambda _: False,
-    ) -> Any:
+    def start(self) -> Tensor:
+        """The parameters, or the nearest point within their bounds."""
+        x = self.parameters.read()
+        return self.box.project(x) if self.box else x
+
+    @contextmanager
+    def working_at(self, x: Tensor | None) -> Iterator[None]:
+        """Start steps from a point that the model does not hold. An error puts the model back."""
+        held = self.parameters.read()
+        self.parameters.load(held if x is None else x)
+        try:
+            yield
+        except BaseException:
+            if x is not None:
+                self.parameters.load(held)
+            raise
+
+    def step(self, solver: Solver, closure: Closure, iterations: int, limits: Limits) -> Any:
         """Up to this many iterations on one fixed function. Returns the closure's first result."""
-        with self.entered(solver, closure, group) as (point, model_state):
+        with self.entered(solver, closure, self.group) as (point, model_state):
             point.objective.budget.limits = limits
-            pauses(point)
-            point = _iterate(solver, point, model_state, StoppingRule(iterations), pauses)
-        point.objective.share_buffers()
-        return self._returned
+            _iterate(solver, point, model_state, StoppingRule(iterations), math.inf)
+        share_buffers(model_state.replicated)
+        return self.returned
 
     def lbfgs_step(
-        self,
-        solver: Solver,
-        closure: Closure,
-        group: ProcessGroup | None,
-        options: LBFGSOptions,
-        pauses: Pauses = lambda _: False,
-    ) -> tuple[Any, float | None]:
-        """Also returns the share of the budget that was used, or None with nothing to do."""
-        with self.entered(solver, closure, group, options) as (point, model_state):
+        self, solver: Solver, closure: Closure, options: LBFGSOptions, until: float = math.inf
+    ) -> float | None:
+        """Returns the share of the budget that was used, or None with nothing to do.
+
+        It ends sooner, after the iteration in which the run's work reaches `until`.
+        """
+        with self.entered(solver, closure, self.group, options) as (point, model_state):
             model_state.keep(point.x, point.derivative)
             share, start, gradient = None, point.x, point.derivative.vector
-            pauses(point)
             if not solver.done and options.max_iter > 0:
                 certifies = solver.options.requests_certificate
                 rule = LBFGSRule(options, solver.state.lbfgs, point, certifies=certifies)
-                point = _iterate(solver, point, model_state, rule, pauses)
-                share = rule.finish(done=solver.done or rule.is_settled or pauses(point))
+                point = _iterate(solver, point, model_state, rule, until)
+                is_paused = solver.state.work.total >= until
+                share = rule.finish(done=solver.done or rule.is_settled or is_paused)
             self.last_move = point.x - start, gradient
             # Scripts read what the closure stored, so its last call is at the result.
             if not point.was_last_call:
                 point.objective.evaluate(point.x, first_order=True)
-        point.objective.share_buffers()
-        return self._returned, share
+        share_buffers(model_state.replicated)
+        return share
+
+    @contextmanager
+    def batch(self, solver: Solver, closure: Closure, *, unfused: bool) -> Iterator[Batch]:
+        """For a stochastic step. On leaving, the model is at the point kept, or untouched."""
+
+        def ranks(has_failed: bool) -> Ranks | None:
+            module, flat = model_state.replicated, self.parameters
+            group = self.group or (module and module.process_group)
+            group = group or (replica_group(flat.parameters) if has_failed else None)
+            self._ranks = Ranks.without_limits(group, flat.device) if group else None
+            return self._ranks
+
+        with self._around(solver, closure, follows_grad=True) as model_state:
+            model_state.unfuse(unfused)
+            yield (batch := Batch(closure, model_state, solver.state.counts, ranks))
+            self.returned = batch.returned
+        share_buffers(model_state.replicated)
 
     def certify(self, solver: Solver, closure: Closure) -> None:
         outside = self.is_outside
@@ -146,27 +178,14 @@ class Session:
         lbfgs: LBFGSOptions | None = None,
     ) -> Iterator[tuple[Point, ModelState]]:
         """The current point. On leaving, the model is at the last point kept, or untouched."""
-        if not callable(closure):
-            raise TypeError(
-                f"The closure must be a function, not {type(closure).__name__}. {HOW_TO_WRITE}"
-            )
-        if torch.is_inference_mode_enabled():
-            raise RuntimeError("A step needs gradients. Call it outside torch.inference_mode().")
-        state, sign = solver.state, solver.options.sign
-        with (
-            torch.no_grad(),
-            solver.history._timed(),
-            ModelState(
-                self.parameters, sign, self.box, follows_grad=lbfgs is not None
-            ) as model_state,
-        ):
-            self.buffers_now = model_state.replay.buffers_now
+        state = solver.state
+        with self._around(solver, closure, follows_grad=lbfgs is not None) as model_state:
             # With the kernels of the last evaluation, the same data gives the same bits.
             model_state.unfuse(not (state.current and state.current.fused))
             budget = solver.budget(lbfgs.max_eval, lbfgs.history_size) if lbfgs else solver.budget()
             setting = Setting(model_state, budget, state.checks, self._reader)
             point, local = open_objective(closure, setting, group)
-            self._returned = local.returned
+            self.returned, self.entry_value = local.returned, point.value
             objective = point.objective
             self._ranks = objective.ranks if isinstance(objective, DistributedObjective) else None
             solver.enter(point)
@@ -175,6 +194,23 @@ class Session:
             if is_quick and objective.check_due and not (lbfgs or solver.done):
                 objective.check_products(point)
             yield point, model_state
+
+    @contextmanager
+    def _around(
+        self, solver: Solver, closure: Closure, *, follows_grad: bool
+    ) -> Iterator[ModelState]:
+        if not callable(closure):
+            raise TypeError(
+                f"The closure must be a function, not {type(closure).__name__}. {HOW_TO_WRITE}"
+            )
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError("A step needs gradients. Call it outside torch.inference_mode().")
+        state = ModelState(
+            self.parameters, solver.options.sign, self.box, follows_grad=follows_grad
+        )
+        with torch.no_grad(), solver.history._timed(), state:
+            self.buffers_now = state.replay.buffers_now
+            yield state
 
     def mean_over_ranks(self, value: float) -> float:
         if self._ranks is None:
@@ -191,7 +227,7 @@ class Session:
 
 
 def _iterate(
-    solver: Solver, point: Point, model_state: ModelState, rule: StoppingRule, pauses: Pauses
+    solver: Solver, point: Point, model_state: ModelState, rule: StoppingRule, until: float
 ) -> Point:
     """Until the rule ends the step. It does so in time, since it counts iterations or work."""
     while not solver.done and rule.starts_iteration(is_sample=(was_sample := solver.is_sample)):
@@ -203,7 +239,8 @@ def _iterate(
             break
         model_state.keep(point.x, point.derivative)
         # Where the step for a sample has failed, the ordinary ones may still succeed.
-        if pauses(point) or (point is previous and was_sample == solver.is_sample):
+        is_stuck = point is previous and was_sample == solver.is_sample
+        if is_stuck or solver.state.work.total >= until:
             break
         del previous  # It holds a graph.
     if (ending := rule.ending()) and not (solver.done or solver.state.changes):

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from ..auto.contest import Contest
 from ..auto.safeguard import safeguard_step
 from ..auto.steps.base import StepContext
 from ..auto.steps.newton import hessian_name
 from ..budget import Budget, Limits, Memory
+from ..linalg.devices import CPU
 from ..linalg.vectors import norms
 from ..methods.base import Context, Outcome
 from ..methods.newton import Newton
@@ -20,6 +22,7 @@ from ..objectives.base import CheckResults, Point, differs
 from ..objectives.differences import measure_noise
 from ..options import Options
 from ..report import FINAL, MANY_ROWS, Report, Status, message_of
+from ..units.sizes import FEW
 from ..watching.history import History
 from . import termination
 from .resuming import Resumption
@@ -37,12 +40,18 @@ METHODS: dict[str, Callable[[Point, Context], Outcome]] = {
 _REORDERING_ULPS = 16
 
 
+class NotFinite(ValueError):
+    """The loss or its gradient, at the point where a step starts."""
+
+
 class Solver:
     def __init__(self, options: Options, state: State | None = None) -> None:
         self.options, self.state = options, state or State()
         self.history, self._resumption = History(), Resumption()
         # Whether the loss has changed since the last iteration.
         self._is_new_loss = False
+        # Whether the program has asked for a whole run, as it does on data that stays.
+        self.expects_fixed_data = False
 
     @property
     def done(self) -> bool:
@@ -57,13 +66,46 @@ class Solver:
         """
         if self.options.stochastic is not None:
             return self.options.stochastic
+        return self.keeps_changing and (self._is_new_loss or self._fits_noise)
+
+    @property
+    def keeps_changing(self) -> bool:
+        stochastic = self.options.stochastic
+        return self.state.changes > 1 if stochastic is None else stochastic
+
+    @property
+    def memory(self) -> Memory:
+        return Memory(self.options.memory_limit)
+
+    def has_batches(self, *, solves: bool) -> bool:
+        """Whether stochastic steps apply. A step that `solves` each loss must be seen to fit noise."""
+        state, options = self.state, self.options
+        if not (options.method == "auto" and self.keeps_changing and state.current):
+            return False
+        is_network = state.work.gradient.layered and not solves
+        is_noisy = options.stochastic or state.auto.annealing.sees_noise
+        return len(state.current.x) > FEW and bool(is_network or is_noisy)
+
+    def end_batches(self) -> None:
+        """The next step starts from the model's parameters, as one on fixed data."""
         state = self.state
-        fits_noise = state.auto.annealing.sees_noise and state.work.gradient.layered
-        return self._keeps_changing and (self._is_new_loss or fits_noise)
+        if state.shown is not None:
+            state.current, state.changes = None, 0
+        state.contest, state.stochastic, state.shown = Contest(), None, None
 
     def budget(self, calls: float = math.inf, history_size: int = 0) -> Budget:
         memory = Memory(self.options.memory_limit, history_size)
         return Budget(self.state.counts, self.state.work, memory, Limits(calls=calls))
+
+    def next_seed(self) -> int:
+        return Context(self.options, self.state.method).generator(CPU).initial_seed()
+
+    def count_iteration(self, curvature: str, detail: str = "") -> None:
+        """One of stochastic steps, which the solver does not make itself."""
+        self.state.counts.iterations += 1
+        self.state.method.curvature, self.state.method.curvature_note = curvature, ""
+        self.stop(Status.RUNNING, detail)
+        self.history._add(self.report())
 
     def restart(self) -> None:
         """Forget all but the counts and the warnings given, as when the parameters are others."""
@@ -76,13 +118,13 @@ class Solver:
         state, method = self.state, self.state.method
         same_x = self._recognise(point)
         _require_finite(point)
-        self._is_new_loss = self._has_changed(point, same_x=same_x)
-        state.changes = state.changes + 1 if self._is_new_loss and not state.is_resampled else 0
-        state.is_resampled, state.terms, state.loss_on_all_rows = False, (), None
-        if self._is_new_loss or not same_x:
+        is_resampled, state.is_resampled = state.is_resampled, False
+        self._is_new_loss = not is_resampled and self._has_changed(point, same_x=same_x)
+        state.changes = state.changes + 1 if self._is_new_loss else 0
+        if is_new := is_resampled or self._is_new_loss or not same_x:
             self._resumption, state.auto.safeguard_due = Resumption(), False
             state.lbfgs.started_at, state.lbfgs.met_at = state.work.total, None
-        if self._is_new_loss or not same_x or not self.done:
+        if is_new or not self.done:
             self.stop(Status.UNBOUNDED if point.is_unbounded else Status.RUNNING)
             method.findings = replace(method.findings, min_eigenvalue=None)
         if method.start is None:
@@ -100,8 +142,7 @@ class Solver:
         self._is_new_loss = False
         if end is not point:
             self.state.counts.iterations += 1
-            self.state.terms = ()
-            self.history._add(self.report())
+            self.history._add(replace(self.report(), terms=None, rows=None, factors=None))
             rule.goes_on(point, end)
         return end
 
@@ -113,16 +154,18 @@ class Solver:
 
     def report(self) -> Report:
         state, options = self.state, self.options
-        method, current = state.method, state.current
+        method, current = state.method, state.shown or state.current
+        if current is None and state.loaded_report:
+            return state.loaded_report
         region = TraceRegion if options.method == "trace" else Region
         loss, note = options.sign * current.value if current else math.nan, method.curvature_note
-        if state.auto.reader.has_many_rows and not (state.sample.terms or self._keeps_changing):
+        if state.auto.reader.has_many_rows and not (state.sample.terms or self.keeps_changing):
             note = f"{note} {MANY_ROWS}".strip()
         return Report(
             status=state.status,
             converged=state.status is Status.CONVERGED,
             message=message_of(state.status, state.detail),
-            loss=loss if state.loss_on_all_rows is None else state.loss_on_all_rows,
+            loss=loss,
             grad_norm=current.grad_norm if current else math.nan,
             min_eigenvalue=method.findings.min_eigenvalue,
             grad_tol=options.grad_tol or method.findings.grad_tol,
@@ -135,6 +178,10 @@ class Solver:
             rows={term.name: term.rows for term in state.terms} or None,
             factors={term.name: term.factor for term in state.terms if term.factor} or None,
         )
+
+    @property
+    def _fits_noise(self) -> bool:
+        return self.state.auto.annealing.sees_noise and self.state.work.gradient.layered
 
     def _accelerated_iteration(self, point: Point, rule: StoppingRule) -> Point | None:
         auto = self.state.auto
@@ -150,7 +197,7 @@ class Solver:
             with self._transaction(point):
                 if trial := auto.propose(point, context):
                     return self._commit(termination.after_move(point, trial, context))
-        if self._keeps_changing:
+        if self.keeps_changing:
             # Certifying one sample would cost thousands of products and prove nothing.
             return self._commit(termination.on_changed_loss(point))
         return None if rule.starts_safeguard(point) else point
@@ -186,18 +233,13 @@ class Solver:
         self.stop(outcome.status, outcome.detail)
         return outcome.point
 
-    @property
-    def _keeps_changing(self) -> bool:
-        stochastic = self.options.stochastic
-        return self.state.changes > 1 if stochastic is None else stochastic
-
     def _recognise(self, point: Point) -> bool:
         """Whether this is the last point, within the same bounds. If so its gradient is reused."""
         last = self.state.current
         if last is None or last.bounds != bounds_digest(point):
             return False
         distance, point.x_norm = norms((point.x != last.x).to(point.x), point.x)
-        if not distance and point.value == last.value and not self._keeps_changing:
+        if not distance and point.value == last.value and not self.keeps_changing:
             point.derivative, point.grad_norm = last.gradient, last.grad_norm
         return not distance
 
@@ -222,7 +264,7 @@ class Solver:
 def _require_finite(point: Point) -> None:
     if not point.is_valid:
         culprit = "gradient" if math.isfinite(point.value) else "loss"
-        raise ValueError(
+        raise NotFinite(
             f"The {culprit} is NaN or infinite at the current parameters, which were left "
             "unchanged. Look for NaN in the data, or a log, sqrt or division at zero."
         )

@@ -7,12 +7,14 @@ from typing import TypeVar
 from torch import Tensor
 
 from ..auto.accelerated import Accelerated
+from ..auto.contest import Contest
+from ..auto.stochastic import Stochastic
 from ..budget import Counts, Work
 from ..closures.gradient import Gradient
 from ..least_squares.sample import Sample
 from ..methods.state import MethodState
 from ..objectives.base import CheckResults, Point
-from ..report import Status
+from ..report import Report, Status
 from .termination import LBFGSState
 
 T = TypeVar("T")
@@ -37,6 +39,18 @@ class Iterate:
 
 
 @dataclass(frozen=True)
+class Shown:
+    """What the model holds between steps, where they go on from another point.
+
+    It is an average, or the best point so far. Its value comes from rows that it has not seen.
+    """
+
+    x: Tensor
+    value: float
+    grad_norm: float
+
+
+@dataclass(frozen=True)
 class TermValue:
     name: str
     value: float
@@ -57,14 +71,17 @@ class State:
     method: MethodState = field(default_factory=MethodState)
     auto: Accelerated = field(default_factory=Accelerated)
     lbfgs: LBFGSState = field(default_factory=LBFGSState)
+    # For data that changes, and for terms.
+    contest: Contest = field(default_factory=Contest)
+    stochastic: Stochastic | None = None
+    shown: Shown | None = None
     # For a `LeastSquares`: the rows that the steps see, whether they are new since the last step,
-    # and the run's work at which they are next reviewed.
+    # and the terms' values for the report.
     sample: Sample = field(default_factory=Sample)
     is_resampled: bool = False
-    review_at: float = 0.0
-    # For its report. The loss is set only while it is known for the current point.
     terms: tuple[TermValue, ...] = ()
-    loss_on_all_rows: float | None = None
+    # Of a state that was loaded without its cache, until the next step.
+    loaded_report: Report | None = None
 
 
 def snapshot(state: T) -> T:

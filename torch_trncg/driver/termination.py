@@ -11,9 +11,12 @@ import torch
 
 from ..auto.accelerated import Accelerated
 from ..auto.axis_search import SIGNIFICANT, Plateau
+from ..auto.contest import Contest
 from ..auto.safeguard import optimality, safeguard_step
 from ..auto.verification import at_exact_zeros, find_lower_point, polished
 from ..budget import CHECK_WORK, PRODUCT_WORK, LimitReached
+from ..least_squares.growth import Trend
+from ..least_squares.sample import Sample
 from ..linalg.vectors import norm, widen
 from ..methods.base import Context, Outcome
 from ..methods.state import Findings
@@ -21,7 +24,7 @@ from ..methods.tolerances import rounding
 from ..methods.trust_region import STILL_CURVED
 from ..objectives.base import Point
 from ..objectives.differences import measure_noise
-from ..report import Status
+from ..report import CHANGING, NEW_ROWS, Status
 from .lbfgs_options import DEFAULT_CHANGE, DEFAULT_GRAD, LBFGSOptions
 
 # A step may do this many times the work of LBFGS's. Its calls still keep to `max_eval`.
@@ -33,6 +36,12 @@ _POLISHING, _LONG_POLISHING = 0.25, 1.5
 _BY_CHANCE = 100
 # A step is tested for unboundedness once it is a quarter as long as this, or as `max_radius`.
 _LONG_STEP = 1e20
+# The loss on new rows has stopped falling after this many overfitted samples without a gain, or
+# after as many as came before the last gain.
+_PATIENCE = 12
+# Stochastic steps on terms end once twice their work would not divide the loss by this, as judged
+# from more than this many windows.
+_LEAST_GAIN, _LEAST_WINDOWS = 1.01, 4
 
 
 class StoppingRule:
@@ -200,11 +209,30 @@ def after_move(start: Point, end: Point, context: Context) -> Outcome:
 
 
 def on_changed_loss(point: Point) -> Outcome:
-    detail = (
-        "The loss is not the one of the last step, and a batch proves nothing about the whole. "
-        "To judge the full loss, use certify with chunked."
-    )
-    return Outcome(point, Status.RUNNING, detail)
+    return Outcome(point, Status.RUNNING, CHANGING)
+
+
+def after_review(sample: Sample, *, is_solved: bool) -> tuple[Sample, tuple[Status, str] | None]:
+    """Once samples gain no more, all fixed rows are taken. Once they have been, the run ends."""
+    if not (is_solved or has_stopped(sample.trend)):
+        return sample, None
+    if any(own.drawn and own.size < math.inf for own in sample.terms):
+        return replace(sample, takes_all=True, trend=Trend()), None
+    # One sample may be solved by chance, as where most rows are inactive.
+    trend = replace(sample.trend, failures=sample.trend.failures + is_solved * _PATIENCE // 3)
+    has_samplers = any(own.size == math.inf for own in sample.terms)
+    ending = (Status.STALLED, NEW_ROWS) if has_samplers and has_stopped(trend) else None
+    return replace(sample, trend=trend), ending
+
+
+def has_stopped(trend: Trend) -> bool:
+    return trend.failures > max(_PATIENCE, trend.failures_before)
+
+
+def ends_stochastic_steps(contest: Contest) -> bool:
+    """Each doubling of their work must divide the loss by a constant, so their work is finite."""
+    curve = contest.stochastic
+    return len(curve.levels) > _LEAST_WINDOWS and curve.is_slow(_LEAST_GAIN)
 
 
 def certified(point: Point, context: Context) -> Outcome:

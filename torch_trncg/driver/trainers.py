@@ -7,7 +7,9 @@ from traceback import walk_stack
 from typing import Any
 
 from ..closures.capture import Closure
+from ..closures.chunked import Chunked
 from ..closures.refusals import ACCUMULATION
+from ..least_squares.terms import LeastSquares
 
 CHECKPOINTS = "torch.distributed.checkpoint"
 _DEPTH = 12
@@ -34,7 +36,13 @@ def adapted(closure: Closure) -> Closure:
             (kind.__name__, kind.__module__.startswith(_LIGHTNING)) for kind in type(owner).__mro__
         }
         if ("LightningModule", True) in kinds:
-            return _logging_once(closure, owner)
+            # Its wrapper would hide the rows of a `LeastSquares`, or the batches of `chunked`.
+            inner = closure.args[-1]
+            return (
+                inner
+                if isinstance(inner, LeastSquares | Chunked)
+                else _logging_once(closure, owner)
+            )
     return closure
 
 

@@ -6,7 +6,6 @@ from numbers import Real
 
 import numpy as np
 from torch import Tensor
-from torch.distributed import ProcessGroup
 
 from ..closures.capture import Closure
 from ..report import FINAL, Status
@@ -26,6 +25,7 @@ NO_VALUE = "validate gave only NaN, so the parameters are the last ones."
 @dataclass(frozen=True)
 class _Checkpoint:
     state: State
+    x: Tensor | None
     restore_buffers: Callable[[], None]
 
 
@@ -42,13 +42,17 @@ class Validation:
         self._best: _Checkpoint | None = None
         self._ran_out, self._seen_at = False, -1
 
-    def begin(self, closure: Closure, group: ProcessGroup | None) -> None:
-        """The start may be the best point, as when a trained model is trained further."""
+    def begin(self, closure: Closure | None) -> None:
+        """The start may be the best point, as when a trained model is trained further.
+
+        A closure is called once, to find the buffers of the modules that it runs.
+        """
         assert self._session is not None
         session = self._session()
-        with session.entered(self._solver, closure, group) as (point, _):
-            start = point.x
-        session.parameters.load(start)
+        if closure is not None and self._solver.state.shown is None:
+            with session.entered(self._solver, closure, session.group):
+                pass
+        session.parameters.load(session.start())
         self.observe()
 
     def observe(self) -> bool:
@@ -61,9 +65,10 @@ class Validation:
         value = session.mean_over_ranks(value) if session else value
         self._solver.history._note_held_out(state.counts.iterations, value)
         if self._patience.improves(value, self._solver.report().loss):
-            self._best = _Checkpoint(
-                snapshot(state), session.buffers_now() if session else lambda: None
+            x, restore = (
+                (session.start(), session.buffers_now()) if session else (None, lambda: None)
             )
+            self._best = _Checkpoint(snapshot(state), x, restore)
         self._ran_out = self._patience.exhausted
         return self._ran_out
 
@@ -72,7 +77,7 @@ class Validation:
         solver, best = self._solver, self._best
         now = solver.state
         status = Status.EARLY_STOP if self._ran_out and not solver.done else now.status
-        if best is None or best.state.current is None:
+        if best is None:
             solver.stop(status, f"{now.detail} {NO_VALUE}".strip())
             return
         detail = AT_THE_BEST.format(best.state.counts.iterations, self._patience.best)
@@ -83,10 +88,11 @@ class Validation:
         solver.state = replace(best.state, counts=now.counts, work=now.work, checks=now.checks)
         # A final status was of another point.
         solver.stop(Status.EARLY_STOP if status in FINAL else status, detail)
-        if self._session:
+        if self._session and best.x is not None:
             parameters = self._session().parameters
-            parameters.load(best.state.current.x.clone())
-            parameters.leave_gradient(best.state.current.gradient.times(solver.options.sign))
+            parameters.load(best.x)
+            if current := best.state.current:
+                parameters.leave_gradient(current.gradient.times(solver.options.sign))
 
 
 def _number(value: object) -> float:

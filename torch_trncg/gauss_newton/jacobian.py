@@ -192,11 +192,11 @@ def _unstructured_columns(linear: Linearization, index: Tensor, batch_size: int)
         return linear.zeros().new_empty((linear.size, 0))
     if linear.size <= len(index):
         rows = torch.arange(linear.size, device=index.device)
-        return _images(lambda unit: linear.pull(unit)[index], linear.zeros(), rows, batch_size)
-    return _images(linear.push, linear.flat.zeros(), index, batch_size).T
+        return images_of(lambda unit: linear.pull(unit)[index], linear.zeros(), rows, batch_size)
+    return images_of(linear.push, linear.flat.zeros(), index, batch_size).T
 
 
-def _images(product: Product, zeros: Tensor, positions: Tensor, batch_size: int) -> Tensor:
+def images_of(product: Product, zeros: Tensor, positions: Tensor, batch_size: int) -> Tensor:
     """As rows, the products with the unit vectors at these positions."""
     images = []
     # The first is made alone, since it builds a graph that the others reuse.

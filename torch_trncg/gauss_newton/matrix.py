@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..graph.outer_loss_search import CROSS_ENTROPIES
+from ..graph.outer_loss_search import SQUARES
 from ..kronecker.coordinates import Coordinates
 from ..kronecker.moments import layer_moments
 from .costs import count_costs
@@ -27,16 +27,15 @@ class GaussNewton(Curvature):
         node_count: int,
     ) -> None:
         self.linear, self.layout, self.complete = source.linear, source.layout, complete
-        self.classifies = any(
-            outer.site.kind in CROSS_ENTROPIES for outer in self.linear.outer_losses
-        )
+        kinds = {outer.site.kind for outer in self.linear.outer_losses}
+        self.only_squares = complete and kinds <= SQUARES
         self.source, self._diagonal = source, diagonal
         self._node_count = node_count
         self._costs: dict[tuple[bool, bool, int], Costs] = {}
 
     def learn_gradient(self, gradient: Tensor) -> None:
         """The gradient of this graph's loss, which can make the check of the Jacobian cheaper."""
-        if self._only_squares:
+        if self._has_residuals:
             self.source.pulled_residuals = gradient
 
     @property
@@ -88,7 +87,7 @@ class GaussNewton(Curvature):
         return self.source.pulled_change(self.source.in_dtype(dtype), trial)
 
     @cached_property
-    def _only_squares(self) -> bool:
+    def _has_residuals(self) -> bool:
         """Whether the whole gradient is Jᵀr."""
         if not self.complete or self._diagonal is not None:
             return False

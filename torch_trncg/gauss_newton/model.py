@@ -32,8 +32,8 @@ class Curvature(Protocol):
     layout: Layout
     # Whether every term of the loss has an outer loss.
     complete: bool
-    # Whether some outer loss is a cross-entropy.
-    classifies: bool
+    # Whether all of them are squares, as the terms of a `LeastSquares` are.
+    only_squares: bool
     # None where G is a sum over batches or ranks, which have no one Jacobian.
     source: JacobianSource | None = None
 

@@ -5,7 +5,8 @@ import math
 from torch.autograd.graph import Node
 
 from ..budget import CALL, ENTRY, HIDDEN, GradientCost
-from .nodes import CUSTOM, RESHAPES, VIEWS, Edge, Graph, kind, operand, shape_of
+from .nodes import CUSTOM, RESHAPES, VIEWS, Edge, Graph, follow, kind, operand, shape_of
+from .outer_loss_search import find_outer_losses
 
 # Past this width, diagonalising a Kronecker factor costs more than its extra coupling saves.
 WIDEST_BLOCK = 1100
@@ -25,12 +26,22 @@ def gradient_cost(graph: Graph) -> GradientCost:
     flops += HIDDEN * any(name.startswith(_FUSED) for name in graph.kinds)
     sides = _matrix_sides(graph)
     factorization = sum(factorization_flops(side) for pair in sides for side in pair)
-    return GradientCost(flops, len(graph.operands), bool(sides), factorization, entries=entries)
+    nodes, width = len(graph.operands), _width(graph) if sides else 1
+    return GradientCost(flops, nodes, bool(sides), factorization, entries=entries, width=width)
 
 
 def factorization_flops(size: int, width: int = WIDEST_BLOCK) -> float:
     """For the moment and the eigenvectors of one Kronecker factor, in blocks up to this width."""
     return 14.0 * size * min(size, width) ** 2
+
+
+def _width(graph: Graph) -> float:
+    """The longest axis is taken to hold the samples. A penalty on a parameter has none."""
+    edges = (
+        follow(node, site.inner) for node, site in find_outer_losses(graph).outer_losses.items()
+    )
+    shapes = [shape_of(edge) for edge in edges if edge and edge.node not in graph.leaves]
+    return max((math.prod(shape) / max((1, *shape)) for shape in shapes), default=1.0)
 
 
 def _matrix_sides(graph: Graph) -> list[tuple[int, int]]:

@@ -17,8 +17,7 @@ CENTRED = DISTANCES | PRODUCTS | NORMS | {"Pow", "Abs", "Cosh"}
 _ALWAYS = DISTANCES | SOFTMAXES | {"Abs", "Cosh", "BinaryCrossEntropyWithLogits"}
 # These can also wrap another outer loss, as in 1 - exp(-r²). They count only with none below.
 _LAST_RESORT = frozenset({"Exp", "Softplus", "LogSigmoid", "Log"})
-_BINARY = {"BinaryCrossEntropy", "BinaryCrossEntropyWithLogits", "Softplus", "LogSigmoid", "Log"}
-CROSS_ENTROPIES = SOFTMAXES | _BINARY
+SQUARES = PRODUCTS | {"Pow", "MseLoss"}
 # The search ends where the model begins.
 _LAYERS = frozenset(
     {"Addmm", "Addmv", "Baddbmm", "Convolution", "Embedding", "MkldnnRnnLayer", "CudnnRnn"}

@@ -5,30 +5,48 @@ Equal values would not do: a network then meets its equation with the solution z
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import median
 
 import torch
+from torch import Tensor
 
+from ..gauss_newton.jacobian import images_of
 from ..graph.layout import Flattener
 from ..graph.nodes import backward
-from ..linalg.vectors import norm
-from .sample import Pool
+from ..linalg.vectors import norm, probe_like
+from .sample import TermSample
+from .subset import Subset
 from .terms import NamedTerm
 
-# A trace is estimated from this many random products, on this many rows.
-_PROBES, _ROWS = 4, 64
+# A trace is measured on this many rows, by as many products.
+_ROWS = 32
 # The factors stay as they are until one is off by more than this ratio.
 _TOLERANCE = 1.5
 
 
-def trace_of(term: NamedTerm, flat: Flattener) -> float:
-    """For the term's mean square, by the estimate of Hutchinson (1989)."""
-    rows = Pool.of(term, _ROWS).rows(term, None, flat.home) if term.size else ()
-    if not (residuals := term.residuals(rows)).requires_grad:
+def trace_of(term: NamedTerm, flat: Flattener, batch_size: int = 1) -> float:
+    """For the term's mean square. With more residuals than products, some share one, with signs.
+
+    A term that barely responds gets the trace of one that a very long step could solve, since its
+    factor would otherwise drown the other terms in its rounding.
+    """
+    residuals = term.residuals(Subset.of(term, _ROWS, flat.home).rows(term, flat.home)).flatten()
+    if not residuals.requires_grad:
         return 0.0
-    signs = torch.randn((_PROBES, *residuals.shape), dtype=torch.float32, device="cpu").sign_()
-    pulled = (backward([residuals], flat.parameters, [seed]) for seed in signs.to(residuals))
-    return math.fsum(norm(flat.join(pieces)) ** 2 for pieces in pulled) / signs.numel()
+    signs = probe_like(residuals).sign_()
+    product_of = torch.arange(len(residuals), device=residuals.device) % _ROWS
+
+    def squared_length(unit: Tensor) -> Tensor:
+        pulled = flat.join(backward([residuals], flat.parameters, [signs * unit[product_of]]))
+        return pulled.double().square().sum(0, keepdim=True)
+
+    lengths = images_of(squared_length, signs.new_zeros(_ROWS), product_of[:_ROWS], batch_size)
+    least = (
+        flat.eps**0.5 * norm(residuals.detach()) ** 2 / (1 + norm(flat.join(flat.parameters)) ** 2)
+    )
+    trace = float(lengths.sum())
+    return max(trace, least) / len(residuals) if trace else 0.0
 
 
 def amplification(derivatives: int, fall: float) -> float:
@@ -40,14 +58,19 @@ def amplification(derivatives: int, fall: float) -> float:
     return min((1 + derivatives) ** 2, math.sqrt(max(fall, 1)))
 
 
-def balanced(factors: Sequence[float], traces: Sequence[float], *, at_once: bool) -> list[float]:
-    """The first factors make every trace 1, so that not even the loss's size depends on a unit.
+def balanced(terms: Sequence[TermSample], traces: Sequence[float]) -> tuple[TermSample, ...]:
+    """A term's first factor gives it the others' trace, or else 1, so that no unit matters.
 
-    Later each moves halfway to the median term's trace, in the logarithm.
+    Later each factor moves halfway to the median term's trace, in the logarithm.
     """
-    sizes = [factor * trace for factor, trace in zip(factors, traces, strict=True)]
-    logs = [math.log(size) if 0 < size < math.inf else None for size in sizes]
-    middle = 0.0 if at_once else median([log for log in logs if log is not None] or [0.0])
-    misses = [0.0 if log is None else middle - log for log in logs]
-    share = 1.0 if at_once else 0.5 if max(map(abs, misses)) > math.log(_TOLERANCE) else 0.0
-    return [factor * math.exp(share * miss) for factor, miss in zip(factors, misses, strict=True)]
+    pairs = list(zip(terms, traces, strict=True))
+    logs = {t.name: math.log(t.factor) + math.log(own) for t, own in pairs if 0 < own < math.inf}
+    known = [logs[t.name] for t in terms if t.has_trace and t.name in logs]
+    middle = median(known or [0.0])
+    share = 0.5 * any(abs(middle - log) > math.log(_TOLERANCE) for log in known)
+
+    def moved(term: TermSample) -> TermSample:
+        miss = (middle - logs[term.name]) * (share if term.has_trace else 1.0)
+        return replace(term, factor=term.factor * math.exp(miss), has_trace=True)
+
+    return tuple(moved(term) if term.name in logs else term for term in terms)

@@ -1,64 +1,114 @@
 """Evaluate terms between steps: on every rank together, and with the model's state restored."""
 
+import math
+import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import torch
-from torch import distributed
+from torch import Tensor, distributed
 from torch.distributed import ProcessGroup
 
 from ..bounds.box import Box
-from ..budget import Budget, Counts, Memory, Work
+from ..budget import LimitReached
 from ..closures.model_state import ModelState
 from ..closures.parameters import Parameters
 from ..closures.replay import seed_globally
 from ..objectives.distributed import replica_group
 from ..objectives.ranks import Ranks
+from ..objectives.trial_errors import is_numerical
+from ..report import Status
+from .terms import NamedTerm, Rows, tiles
 
 T = TypeVar("T")
 
 
 class Evaluator:
-    def __init__(self, parameters: Parameters, group: ProcessGroup | None) -> None:
-        self.parameters, self._group = parameters, group
-        self.box: Box | None = None
+    # Of the call of `run` that is under way.
+    model_state: ModelState
 
-    def run(self, compute: Callable[[], T], seed: int) -> T:
+    def __init__(self, parameters: Parameters, group: ProcessGroup | None) -> None:
+        self.parameters, self.group = parameters, group
+        self.box: Box | None = None
+        self.deadline = math.inf
+
+    def run(self, compute: Callable[[], T], seed: int, at: Tensor | None = None) -> T:
         """The global generators start from the seed, so that samplers repeat, and are put back.
 
         If it raises on one rank, it raises on all.
         """
         try:
-            result = self._locally(compute, seed)
+            result = self._locally(compute, seed, at)
         except BaseException:
-            self._group = self._group or replica_group(self.parameters.parameters)
-            if self._group:
-                self._ranks(self._group).exchange_failure(failed=True)
+            self.group = self.group or replica_group(self.parameters.parameters)
+            if ranks := self.ranks:
+                ranks.exchange_failure(failed=True)
             raise
-        if self._group:
-            self._ranks(self._group).exchange_failure(failed=False)
+        if ranks := self.ranks:
+            ranks.exchange_failure(failed=False)
         return result
+
+    def seed(self, seed: int) -> None:
+        """Within `run`. Each rank draws its own rows."""
+        has_ranks = distributed.is_available() and distributed.is_initialized()
+        seed_globally(seed + (distributed.get_rank() if has_ranks else 0), self.parameters.devices)
+
+    def squares(self, term: NamedTerm, rows: Rows, tile: int, x: Tensor) -> Tensor:
+        """Within `run`: each row's mean square at x, in float64 on the CPU."""
+        self.parameters.load(x)
+        parts = []
+        for number, part in enumerate(tiles(rows, tile)):
+            # Ranks have different numbers of tiles.
+            if number and not self.group:
+                self.check_time()
+            parts.append(_squares_or_nan(term, part))
+        return torch.cat(parts)
 
     def mean(self, numbers: Sequence[float]) -> list[float]:
         """Over the ranks."""
-        return self._ranks(self._group).mean_of(*numbers) if self._group else list(numbers)
+        return ranks.mean_of(*numbers) if (ranks := self.ranks) else list(numbers)
 
     def anywhere(self, flag: bool) -> bool:
         return self.mean([flag])[0] > 0
 
-    def _locally(self, compute: Callable[[], T], seed: int) -> T:
-        has_ranks = distributed.is_available() and distributed.is_initialized()
-        rank = distributed.get_rank() if has_ranks else 0
+    @property
+    def ranks(self) -> Ranks | None:
+        return Ranks.without_limits(self.group, self.parameters.device) if self.group else None
+
+    def check_time(self) -> None:
+        """Ranks stop together."""
+        if self.deadline < math.inf and self.anywhere(time.perf_counter() >= self.deadline):
+            raise LimitReached(Status.MAX_TIME)
+
+    def _locally(self, compute: Callable[[], T], seed: int, at: Tensor | None) -> T:
         with ModelState(self.parameters, box=self.box) as state, state.first_evaluation():
-            self.parameters.load(state.start)
+            self.model_state = state
+            self.parameters.load(state.start if at is None else at)
             state.unfuse(True)
-            seed_globally(seed + rank, self.parameters.devices)
-            with torch.enable_grad(), state.users_autocast():
-                result = compute()
-        if self._group is None and state.replicated is not None:
-            self._group = state.replicated.process_group
+            self.seed(seed)
+            try:
+                with torch.enable_grad(), state.users_autocast():
+                    result = compute()
+            finally:
+                self.parameters.loaded = None  # A term may have clamped them.
+        if self.group is None and state.replicated is not None:
+            self.group = state.replicated.process_group
         return result
 
-    def _ranks(self, group: ProcessGroup) -> Ranks:
-        """With no limits, since a review that is cut off would have to be repeated."""
-        return Ranks(group, self.parameters.device, Budget(Counts(), Work(), Memory(0)))
+
+def _squares_or_nan(term: NamedTerm, rows: Rows, splits: int = 12) -> Tensor:
+    """Rows that raise a numerical error are NaN. Bisection finds the first, or else raises."""
+    count = len(rows[0]) if rows else 1
+    try:
+        return term.squares(rows).detach().cpu().double()
+    except Exception as error:
+        if not is_numerical(error):
+            raise
+        if count == 1 or not splits:
+            return torch.full((count,), torch.nan, dtype=torch.float64, device="cpu")
+        first, second = tiles(rows, (count + 1) // 2)
+        head = _squares_or_nan(term, first, splits - 1)
+        tail = _squares_or_nan(term, second, 0 if head.isnan().any() else splits - 1)
+        if not (squares := torch.cat([head, tail])).isnan().any():
+            raise
+        return squares

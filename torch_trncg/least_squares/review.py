@@ -1,178 +1,184 @@
-"""Make the first sample of a loss, and each later one from how the last has served."""
+"""The ratio test of a sample: evaluate new rows at the point reached and at the best one so far.
+
+That one comparison gives the loss on unseen rows, keeps the best point, rejects steps that have
+raised the loss, and says which samples must grow. The next sample is drawn from the same rows.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import mul
 
 import torch
 from torch import Tensor
 
-from ..budget import Memory
-from .balance import amplification, balanced, trace_of
-from .drawing import redrawn, resized, squares_on
+from ..budget import VALUE_WORK, Memory
 from .evaluator import Evaluator
-from .growth import GROWTH, Progress, Trend, first_count, should_grow
-from .inspection import RowCost, require_finite
+from .growth import GROWTH, Progress, should_grow
+from .inspection import require_finite
 from .sample import Sample, TermSample, graph_size
-from .terms import TILE, NamedTerm
+from .subset import Subset
+from .terms import NamedTerm, tiles
 
-# One in this many of a pool's rows is evaluated again, to see how the pool's loss has changed.
-_STRIDE = 3
+# Steps go on from a point whose loss on unseen rows is up to this many times the best one's.
+RISE = float(os.environ.get("RISE", 4.0))
+# The hard rows that are kept, over the rows of a sample.
+_HARD_SHARE = float(os.environ.get("HARD", 0.25))
+# Where the best point is outside the domain of a new row, it moves this far back to the start.
+_RETREATS = 1e-3, 1e-2, 0.1, 0.5, 1.0
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """At one point: the squares on each term's pool, and their weighted means over all ranks."""
+
+    x: Tensor
+    squares: list[Tensor]
+    values: list[float]
+    loss: float
 
 
 @dataclass(frozen=True)
 class Review:
-    """It works at the model's present parameters. Every rank makes the same choices."""
+    """It has one new pool for each term. Every rank makes the same choices."""
 
     terms: Sequence[NamedTerm]
-    balances: bool
+    sample: Sample
     evaluator: Evaluator
-    memory: Memory
-    # A new seed at each call, and one that stays.
-    next_seed: Callable[[], int]
+    pools: list[Subset]
     seed: int
 
-    def first(self, costs: Sequence[RowCost], earlier: Sample) -> Sample:
-        """A term that the earlier sample had keeps its number of rows."""
-        counts = {own.name: own.count for own in earlier.terms}
-        sizes = self.evaluator.mean([term.size for term in self.terms])
-        terms = []
-        for term, cost, mean in zip(self.terms, costs, sizes, strict=True):
-            own = TermSample(term.name, term.size, cost, term.size / mean if term.tensors else 1.0)
-            terms.append(resized(own, max(first_count(cost), counts.get(term.name, 0))))
-        # Where each term fits in one tile, reviews would cost more than sampling saves.
-        is_small = max(term.size for term in self.terms) <= TILE
-        sample, values = self._drawn(_whole(terms) if is_small else terms, Trend())
-        self._require_finite(sample, values)
-        return self._balanced(sample, 1.0, at_once=True)
-
-    def next(
-        self,
+    @classmethod
+    def of(
+        cls,
+        terms: Sequence[NamedTerm],
         sample: Sample,
-        values: Sequence[float],
-        start: Tensor,
-        fall: float,
-        *,
-        is_solved: bool,
-    ) -> Sample:
-        """`values` are this rank's, on the sample. The loss has fallen by `fall` since the start.
+        evaluator: Evaluator,
+        ratio: float,
+        seed: int,
+    ) -> "Review":
+        """A pool has `ratio` times the rows of its sample, or with `takes_all` all fixed rows."""
 
-        `is_solved` says that the steps have ended on this sample.
-        """
-        if sample.is_whole:
-            return self._balanced(sample, fall, at_once=False)
-        grows = should_grow(self._progress(sample, values))
-        failed = is_solved or any(grows)
-        if not self.has_samplers and (sample.trend.has_stopped or (is_solved and not any(grows))):
-            terms = _whole(sample.terms)
-        else:
-            pairs = zip(sample.terms, grows, strict=True)
-            terms = [resized(t, t.count * GROWTH) if lags or is_solved else t for t, lags in pairs]
-            if self.evaluator.anywhere(graph_size(terms) > self.memory.sample_graph):
-                terms = list(sample.terms)
-            elif not self.has_samplers:
-                # Fixed rows are all taken in the end, so only a sample that cannot grow has failed.
-                failed = False
-        sample, values = self._drawn(terms, sample.trend)
-        if not math.isfinite(sum(values)):
-            sample, values = self._retreated(sample, start)
-        trend = sample.trend.after(values, self.weights(sample), failed=failed)
-        return self._balanced(replace(sample, trend=trend), fall, at_once=False)
+        def pool(term: NamedTerm, own: TermSample) -> Subset:
+            count = term.size if sample.takes_all and not term.sampler else ratio * own.count
+            new = Subset.of(term, count, evaluator.parameters.home)
+            return new.with_hard(own.hard, own.seen + len(new) if term.sampler else term.size)
 
-    def whole(self, sample: Sample) -> Sample:
-        """With all the rows of each term that has no sampler."""
-        sample, values = self._drawn(_whole(sample.terms), sample.trend)
-        self._require_finite(sample, values)
-        return sample
-
-    def exact_values(self, sample: Sample) -> list[float]:
-        """On all rows, and for a sampler on new ones. It leaves the run's seeds alone."""
-
-        def values() -> list[float]:
-            return [
-                own.share * float(squares_on(term, own, term.all_rows(4 * own.count)).mean())
-                for term, own in zip(self.terms, sample.terms, strict=True)
-            ]
-
-        return self.evaluator.mean(self.evaluator.run(values, self.seed))
-
-    def weights(self, sample: Sample) -> list[float]:
-        return [t.weight * own.factor for t, own in zip(self.terms, sample.terms, strict=True)]
+        pools = evaluator.run(lambda: [*map(pool, terms, sample.terms)], seed)
+        return cls(terms, sample, evaluator, pools, seed)
 
     @property
-    def has_samplers(self) -> bool:
-        return any(term.sampler for term in self.terms)
+    def weights(self) -> list[float]:
+        return [t.weight * own.factor for t, own in zip(self.terms, self.sample.terms, strict=True)]
 
-    def _progress(self, sample: Sample, values: Sequence[float]) -> list[Progress]:
-        def levels(term: NamedTerm, own: TermSample, value: float) -> list[float]:
-            if (drawn := own.drawn) is None:
-                return 4 * [value]
-            some = torch.arange(0, len(drawn.squares), _STRIDE, device="cpu")
-            now = squares_on(term, own, drawn.pool.rows(term, some, evaluator.parameters.home))
-            sample_before = own.share * float(drawn.squares[drawn.places] @ drawn.weights)
-            pool_before, pool = (own.share * float(s.mean()) for s in (drawn.squares[some], now))
-            return [sample_before, value, pool_before, pool]
+    @property
+    def flops(self) -> float:
+        """Of one evaluation."""
+        pairs = zip(self.sample.terms, self.pools, strict=True)
+        return VALUE_WORK * self.evaluator.mean([sum(t.cost.of(len(pool)) for t, pool in pairs)])[0]
 
-        evaluator, progress = self.evaluator, []
-        found = evaluator.run(lambda: [*map(levels, self.terms, sample.terms, values)], self.seed)
-        for own, weight, level in zip(sample.terms, self.weights(sample), found, strict=True):
-            flops = own.count * own.cost.flops if own.drawn else 0.0
-            progress.append(Progress(*evaluator.mean([*(weight * v for v in level), flops])))
-        return progress
+    def at(self, x: Tensor) -> Evaluation:
+        evaluator, terms = self.evaluator, self.sample.terms
 
-    def _drawn(self, terms: Sequence[TermSample], trend: Trend) -> tuple[Sample, list[float]]:
-        """With each term's value on the new rows that were looked at."""
-        home = self.evaluator.parameters.home
-        found = self.evaluator.run(
-            lambda: [redrawn(*pair, home) for pair in zip(self.terms, terms, strict=True)],
-            self.next_seed(),
+        def squares_of(term: NamedTerm, own: TermSample, pool: Subset) -> Tensor:
+            rows = pool.rows(term, evaluator.parameters.home)
+            return evaluator.squares(term, rows, own.cost.tile, x)
+
+        squares = evaluator.run(
+            lambda: [*map(squares_of, self.terms, terms, self.pools)], self.seed
         )
-        is_whole = not self.evaluator.anywhere(any(own.drawn for own, _ in found))
-        values = self.evaluator.mean([own.share * value for own, value in found])
-        return Sample(tuple(own for own, _ in found), is_whole, trend), values
+        rows = zip(terms, squares, self.pools, strict=True)
+        values = evaluator.mean([own.share * float(s @ pool.weights) for own, s, pool in rows])
+        loss = sum(map(mul, self.weights, values))
+        loss += float(evaluator.parameters.penalty(x)) if evaluator.parameters.decays else 0.0
+        return Evaluation(x, squares, values, math.inf if math.isnan(loss) else loss)
 
-    def _retreated(self, sample: Sample, start: Tensor) -> tuple[Sample, list[float]]:
-        """The steps have left the domain of a row that they did not see, so they now see all.
+    def first(self, x: Tensor) -> tuple[Sample, Evaluation]:
+        found = self._finite(self.at(x))
+        return self._drawn(self.sample.terms, found, found, found), found
 
-        The parameters move back towards the start until every row is finite.
+    def judged(
+        self, reached: Evaluation, start: Tensor, memory: Memory, *, was_fitted: bool
+    ) -> tuple[Sample, Evaluation, Evaluation]:
+        """The next sample, the best point, and the one that was best before.
+
+        `was_fitted` says that the point comes from a step on the sample, which may have to grow.
         """
-        parameters = self.evaluator.parameters
-        reached = parameters.read()
-        for share in (1e-3, 1e-2, 0.1, 0.5, 1.0):
-            parameters.load(reached.lerp(start, share))
-            whole, values = self._drawn(_whole(sample.terms), sample.trend)
-            if math.isfinite(sum(values)):
-                return whole, values
-        parameters.load(reached)
-        self._require_finite(whole, values)
-        return whole, values
+        sample = self.sample
+        assert sample.best is not None
+        before = reached if torch.equal(reached.x, sample.best) else self.at(sample.best)
+        if min(before.loss, reached.loss) == math.inf:
+            before = self._retreated(before, start)
+        best = reached if reached.loss <= before.loss else before
+        terms, failed = list(sample.terms), False
+        if was_fitted:
+            terms, failed = self._grown(before, reached, memory)
+        origin = reached if was_fitted and reached.loss <= RISE * best.loss else best
+        trend = sample.trend.after(best.values, self.weights, failed=failed)
+        return replace(self._drawn(terms, origin, best, reached), trend=trend), best, before
 
-    def _require_finite(self, sample: Sample, values: Sequence[float]) -> None:
+    def _grown(
+        self, before: Evaluation, reached: Evaluation, memory: Memory
+    ) -> tuple[list[TermSample], bool]:
+        """With whether the sample has failed. One that can grow to all of its rows has not."""
+        terms, evaluator = self.sample.terms, self.evaluator
+        drawn = [own.drawn or pool for own, pool in zip(terms, self.pools, strict=True)]
+        fitted, progress = replace(self, pools=drawn).at(reached.x), []
+        for number, (own, weight) in enumerate(zip(terms, self.weights, strict=True)):
+            flops = own.count * own.cost.flops if own.drawn else 0.0
+            start, flops = evaluator.mean([own.share * own.start_value, flops])
+            values = start, *(found.values[number] for found in (fitted, before, reached))
+            progress.append(Progress(*(weight * value for value in values), flops))  # type: ignore[call-arg]
+        grows = should_grow(progress)
+        pairs = zip(terms, grows, strict=True)
+        grown = [own.resized(own.count * GROWTH) if lags else own for own, lags in pairs]
+        if evaluator.anywhere(graph_size(grown) > memory.sample_graph):
+            return list(terms), any(grows)
+        return grown, any(grows) and any(term.sampler for term in self.terms)
+
+    def _drawn(
+        self, terms: Sequence[TermSample], origin: Evaluation, best: Evaluation, reached: Evaluation
+    ) -> Sample:
+        """Rows that a rejected step has made large count as large, so that the next step sees them."""
+        generator, drawn = torch.Generator("cpu").manual_seed(self.seed), []
+        for own, pool, squares, other in zip(
+            terms, self.pools, origin.squares, reached.squares, strict=True
+        ):
+            own = own.with_all_rows() if self.sample.takes_all else own
+            if own.count == own.size and len(pool) >= own.size:
+                drawn.append(
+                    replace(own.with_all_rows(), start_value=float(squares @ pool.weights))
+                )
+                continue
+            pool = pool.scored(squares.maximum(other))
+            subset, places = pool.by_importance(own.count, generator)
+            value, hard = (
+                squares[places] @ subset.weights,
+                pool.hardest(int(_HARD_SHARE * own.count)),
+            )
+            seen = own.seen + len(pool)
+            drawn.append(replace(own, drawn=subset, start_value=float(value), hard=hard, seen=seen))
+        sample = replace(self.sample, terms=tuple(drawn), takes_all=False)
+        if self.evaluator.anywhere(any(own.drawn for own in drawn)):
+            return replace(sample, is_whole=False, origin=origin.x, best=best.x)
+        return replace(sample, is_whole=True, origin=None, best=None)
+
+    def _retreated(self, outside: Evaluation, start: Tensor) -> Evaluation:
+        for share in _RETREATS:
+            if (found := self.at(outside.x.lerp(start, share))).loss < math.inf:
+                break
+        return self._finite(found)
+
+    def _finite(self, found: Evaluation) -> Evaluation:
+        """Otherwise it raises the term's own error, or names the row."""
+
         def check() -> None:
-            for term, own in zip(self.terms, sample.terms, strict=True):
-                if drawn := own.drawn:
-                    require_finite(term, drawn.squares, drawn.pool.index)
-                else:
-                    require_finite(term, squares_on(term, own, term.tensors))
+            for term, own, pool in zip(self.terms, self.sample.terms, self.pools, strict=True):
+                rows = pool.rows(term, self.evaluator.parameters.home)
+                squares = [term.squares(part).detach() for part in tiles(rows, own.cost.tile)]
+                require_finite(term, torch.cat(squares), pool.index)
 
-        if not math.isfinite(sum(values)):
-            self.evaluator.run(check, self.seed)
-
-    def _balanced(self, sample: Sample, fall: float, *, at_once: bool) -> Sample:
-        """The same rows and signs serve each time, so the factors settle as the parameters do."""
-        if not self.balances:
-            return sample
-
-        def trace(term: NamedTerm, own: TermSample) -> float:
-            multiple = amplification(own.cost.derivatives, fall)
-            return multiple * trace_of(term, self.evaluator.parameters)
-
-        traces = self.evaluator.run(lambda: [*map(trace, self.terms, sample.terms)], self.seed)
-        factors = [own.factor for own in sample.terms]
-        factors = balanced(factors, self.evaluator.mean(traces), at_once=at_once)
-        terms = (replace(own, factor=f) for own, f in zip(sample.terms, factors, strict=True))
-        return replace(sample, terms=tuple(terms), is_balanced=True)
-
-
-def _whole(terms: Sequence[TermSample]) -> list[TermSample]:
-    return [own if own.size == math.inf else resized(own, own.size) for own in terms]
+        if found.loss == math.inf:
+            self.evaluator.run(check, self.seed, found.x)
+        return found

@@ -13,6 +13,8 @@ from ..options import real_number
 # Without a graph, rows are evaluated at most this many at a time, which fits the cache. A sampler
 # is asked for as many when no optimizer has chosen a number.
 TILE = 1024
+# On a device calls cost more, and a tile has up to this many entries of the first tensor.
+_DEVICE_TILE = 2**17
 
 Rows = tuple[Tensor, ...]
 
@@ -78,10 +80,7 @@ class LeastSquares:
 
     def values(self) -> dict[str, float]:
         """Each term's mean square on all rows, without its weight. Only one tile is held."""
-        return {
-            term.name: float(term.tiled_squares(term.all_rows()).mean())
-            for term in checked_terms(self)
-        }
+        return {term.name: term.mean_square(term.all_rows()) for term in checked_terms(self)}
 
 
 @dataclass(frozen=True)
@@ -117,8 +116,8 @@ class NamedTerm:
 
     def residuals(self, rows: Rows) -> Tensor:
         """Real, with one row for each of these. A term without rows has one."""
-        # A function may edit its arguments. Autograd itself protects those that require a gradient.
-        result = self.fn(*(t if t.requires_grad else t.clone() for t in rows))
+        # A function may edit its arguments.
+        result = self.fn(*(tensor.clone() for tensor in rows))
         if not isinstance(result, Tensor) or not (
             result.is_floating_point() or result.is_complex()
         ):
@@ -143,11 +142,13 @@ class NamedTerm:
         """The mean square of each row."""
         return self.residuals(rows).square().flatten(1).mean(1)
 
-    def tiled_squares(self, rows: Rows, tile: int = TILE) -> Tensor:
-        """The same in float64 on the CPU, without a graph. A residual may itself need autograd."""
+    def mean_square(self, rows: Rows) -> float:
+        """Without a graph, a tile at a time. A residual may itself need autograd."""
+        on_device = rows and not rows[0].is_cpu
+        tile = max(_DEVICE_TILE // rows[0][0].numel(), TILE) if on_device else TILE
         with torch.enable_grad():
-            parts = [self.squares(part).detach() for part in _tiles(rows, tile)]
-        return torch.cat(parts).cpu().double()
+            parts = [self.squares(part).detach() for part in tiles(rows, tile)]
+        return float(torch.cat(parts).cpu().double().mean())
 
 
 def selected(rows: Rows, index: Tensor) -> Rows:
@@ -177,6 +178,7 @@ def _checked(name: str, term: Term) -> NamedTerm:
     weight = real_number(
         f"The weight of the term {name!r}", given, lambda v: 0 <= v < math.inf, "finite, at least 0"
     )
+    name = "".join(name)  # A subclass of str, such as NumPy's, could not be loaded from a state.
     if len(term.tensors) == 1 and callable(term.tensors[0]):
         return NamedTerm(name, term.fn, weight, sampler=term.tensors[0])
     return NamedTerm(name, term.fn, weight, _checked_rows(name, term.tensors))
@@ -198,6 +200,6 @@ def _checked_rows(name: str, tensors: tuple[Any, ...]) -> Rows:
     return tensors
 
 
-def _tiles(rows: Rows, tile: int) -> Iterator[Rows]:
+def tiles(rows: Rows, tile: int) -> Iterator[Rows]:
     for start in range(0, len(rows[0]) if rows else 1, tile):
         yield tuple(tensor[start : start + tile] for tensor in rows)

@@ -61,6 +61,9 @@ class AutogradObjective(Objective):
     def name_of(self, index: int) -> str:
         return self.parameters.name_of(index)
 
+    def tensor_at(self, index: int) -> str:
+        return self.parameters.tensor_at(index)
+
     def enter(self) -> "AutogradPoint":
         """The step's first evaluation."""
         with self.model_state.first_evaluation():

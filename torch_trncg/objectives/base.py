@@ -113,11 +113,12 @@ class Objective(ABC):
         """The value alone, at a point that may be far outside the function's domain."""
         return self.evaluate(x).value
 
-    def share_buffers(self) -> None:  # noqa: B027 (only ranks have any to share)
-        """After a step."""
-
     def name_of(self, index: int) -> str:
         return f"x[{index}]"
+
+    def tensor_at(self, index: int) -> str:
+        """The name and shape of the tensor that holds this entry."""
+        return "x"
 
     def multiply(self, request: Request, product: Product, work: float) -> Tensor:
         """Every product with the Hessian or the Gauss-Newton matrix is made, and charged, here."""

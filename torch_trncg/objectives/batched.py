@@ -128,7 +128,7 @@ class ChunkedCurvature(Curvature):
     def __init__(self, point: ChunkedPoint, sample: GaussNewton, share: float) -> None:
         self._point, self._objective = point, point.objective
         self.layout, self.complete = sample.layout, sample.complete
-        self.classifies = sample.classifies
+        self.only_squares = sample.only_squares
         costs, self._decay = sample.costs(), sample.decay()
         # Every product also builds its batch's graph and reads it.
         product = (costs.product + 2 * costs.gradient) / share

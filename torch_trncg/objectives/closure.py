@@ -126,10 +126,7 @@ class ClosureObjective(AutogradObjective):
         number = next_sequence_number()
         recording = record(self._closure, self.model_state, entry=True)
         self._behavior = behavior = recording.behavior
-        returned = recording.returned
-        if returned is None:
-            returned = self.model_state.sign * recording.loss
-        self.returned = returned.detach() if isinstance(returned, Tensor) else returned
+        self.returned = recording.as_returned(self.model_state.sign)
         graph = Graph.of(recording.loss, self.parameters.parameters)
         self.gradient_only = _hides_gradient(recording, graph, self.model_state)
         point = self._point_of(self.model_state.start, recording)

@@ -83,6 +83,9 @@ class DistributedObjective(Objective):
     def name_of(self, index: int) -> str:
         return self.local.name_of(index)
 
+    def tensor_at(self, index: int) -> str:
+        return self.local.tensor_at(index)
+
     def check_products(self, point: Point) -> None:
         """The ranks check their mean, and so call their closures equally often."""
         assert isinstance(point, DistributedPoint)
@@ -98,14 +101,6 @@ class DistributedObjective(Objective):
             return Traits(eps, suspect > 0, kinked > 0, most[3:] > 0)
 
         self.local.checker.check_products(point, traits)
-
-    def share_buffers(self) -> None:
-        """Give every rank the first one's buffers, as DDP would have at each forward pass."""
-        module = self.local.model_state.replicated
-        if module is not None and module.broadcast_buffers:
-            first = distributed.get_global_rank(self.ranks.group, 0)
-            for buffer in module.buffers():
-                distributed.broadcast(buffer.data, first, group=self.ranks.group)
 
     @property
     def check_due(self) -> bool:
@@ -146,7 +141,7 @@ class DistributedPoint(ReadablePoint):
         ranks = self.objective.ranks
         model = ranks.together(lambda: curvature_at(self.local))
         described = repr(
-            model if isinstance(model, str) else (model.layout, model.complete, model.classifies)
+            model if isinstance(model, str) else (model.layout, model.complete, model.only_squares)
         )
         digest = zlib.crc32(described.encode())
         if not ranks.all_equal(digest >> 16, digest & 0xFFFF):
@@ -186,7 +181,7 @@ class DistributedCurvature(Curvature):
     def __init__(self, local: Curvature, ranks: Ranks, like: Tensor) -> None:
         self._local, self._ranks, self._like = local, ranks, like
         self.layout, self.complete = local.layout, local.complete
-        self.classifies = local.classifies
+        self.only_squares = local.only_squares
         self._costs: Costs | None = None
 
     def costs(self) -> Costs:
@@ -234,6 +229,14 @@ class DistributedCurvature(Curvature):
 
         pulled = self._ranks.mean(local, like)
         return None if pulled.isnan().any() else pulled
+
+
+def share_buffers(module: DistributedDataParallel | None) -> None:
+    """Give every rank the first one's buffers, as DDP would have at each forward pass."""
+    if module is not None and module.broadcast_buffers:
+        first = distributed.get_global_rank(module.process_group, 0)
+        for buffer in module.buffers():
+            distributed.broadcast(buffer.data, first, group=module.process_group)
 
 
 def replica_group(parameters: Sequence[Tensor]) -> ProcessGroup | None:

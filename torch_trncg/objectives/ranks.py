@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, distributed
 from torch.distributed import ProcessGroup
 
-from ..budget import Budget, LimitReached
+from ..budget import Budget, Counts, LimitReached, Memory, Work
 from ..report import Status
 
 T = TypeVar("T")
@@ -20,6 +20,10 @@ class Ranks:
         self.group, self.size = group, distributed.get_world_size(group)
         self._budget = budget
         self._flags = torch.zeros(2, dtype=torch.float64, device=device)
+
+    @classmethod
+    def without_limits(cls, group: ProcessGroup, device: torch.device) -> "Ranks":
+        return cls(group, device, Budget(Counts(), Work(), Memory(0)))
 
     def together(self, compute: Callable[[], T]) -> T:
         """Run something on every rank. If it raises on one, it raises on all."""
@@ -40,9 +44,13 @@ class Ranks:
         try:
             local = compute()
         except BaseException:
-            self._exchange(torch.zeros_like(like), failed=True)
+            self.send_failure(like)
             raise
         return self._exchange(local.to(like.dtype), failed=False) / self.size
+
+    def send_failure(self, like: Tensor) -> None:
+        """In place of this rank's part of a mean."""
+        self._exchange(torch.zeros_like(like), failed=True)
 
     def mean_of(self, *numbers: float) -> list[float]:
         vector = self._flags.new_tensor(numbers)

@@ -24,7 +24,7 @@ class TrialErrors:
         try:
             return attempt()
         except Exception as error:
-            if not _is_numerical(error):
+            if not is_numerical(error):
                 raise
             if type(error) not in self._confirmed and (
                 not _raises(attempt) or _raises(at_good_point)
@@ -37,7 +37,7 @@ class TrialErrors:
         return None
 
 
-def _is_numerical(error: Exception) -> bool:
+def is_numerical(error: Exception) -> bool:
     """A closure that raises with a finite loss in hand means to stop, or has a fault of its own.
 
     PyTorch's factorisations raise RuntimeError, and ODE solvers assert that their step is positive.
@@ -54,7 +54,7 @@ def _raises(attempt: Callable[[], object]) -> bool:
     try:
         attempt()
     except Exception as error:
-        if not _is_numerical(error):
+        if not is_numerical(error):
             raise
         return True
     return False

@@ -9,7 +9,7 @@ from torch.autograd.graph import Node
 from ..budget import Memory
 from ..least_squares.evaluator import Evaluator
 from ..least_squares.inspection import inspect
-from ..least_squares.sample import Pool
+from ..least_squares.subset import Subset
 from ..least_squares.terms import TILE, LeastSquares, NamedTerm, Rows, checked_terms
 from ..options import suggestion
 
@@ -33,9 +33,9 @@ class TermsClosure:
         def rows_of(term: NamedTerm) -> Rows:
             if term.name in self._noisy or not term.size:
                 return term.tensors
-            fitting = max(size / (inspect(term, parameters.parameters).size + 1), TILE)
+            fitting = max(size / (inspect(term, parameters).size + 1), TILE)
             count = min(fitting, _DRAWN if term.sampler else math.inf, term.size)
-            return Pool.of(term, int(count)).rows(term, None, parameters.home)
+            return Subset.of(term, count, parameters.home).rows(term, parameters.home)
 
         self._rows = evaluator.run(lambda: [rows_of(term) for term in self._terms], seed=0)
 

@@ -29,6 +29,7 @@ class History(Sequence[Row]):
     def __init__(self) -> None:
         self._rows: list[Row] = []
         self._seconds = self._began = 0.0
+        self._is_timing = False
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -66,10 +67,14 @@ class History(Sequence[Row]):
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
-        self._began = time.perf_counter()
+        if self._is_timing:
+            yield
+            return
+        self._began, self._is_timing = time.perf_counter(), True
         try:
             yield
         finally:
+            self._is_timing = False
             self._seconds += time.perf_counter() - self._began
 
     def _add(self, report: Report) -> None:
@@ -77,19 +82,18 @@ class History(Sequence[Row]):
             rows[: len(rows) // 2] = rows[: len(rows) // 2 : 2]
         rows.append(Row(**vars(report), seconds=self._seconds + time.perf_counter() - self._began))
 
+    def _amend(self, report: Report) -> None:
+        """Fill in the last row, once the review of its iteration has given the terms."""
+        if (last := self._last(report.iterations)) and last.terms is None:
+            self._rows[-1] = replace(last, **vars(report))
+
     def _note_held_out(self, iterations: int, value: float) -> None:
-        self._fill_in(iterations, held_out=value)
-
-    def _note_terms(self, report: Report) -> None:
-        self._fill_in(
-            report.iterations, terms=report.terms, rows=report.rows, factors=report.factors
-        )
-
-    def _fill_in(self, iterations: int, **values: Any) -> None:
         """Only once: a second run starts from the best point, which may not be the last row's."""
-        last = self._rows[-1] if self._rows else None
-        if last and last.iterations == iterations and all(getattr(last, n) is None for n in values):
-            self._rows[-1] = replace(last, **values)
+        if (last := self._last(iterations)) and last.held_out is None:
+            self._rows[-1] = replace(last, held_out=value)
+
+    def _last(self, iterations: int) -> Row | None:
+        return self._rows[-1] if self._rows and self._rows[-1].iterations == iterations else None
 
 
 def _columns(row: Row) -> dict[str, object]:

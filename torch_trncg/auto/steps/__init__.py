@@ -6,14 +6,12 @@ from .kronecker_quasi_newton import KroneckerQuasiNewton
 from .levenberg_marquardt import LevenbergMarquardt
 from .newton import ExactNewton, TruncatedNewton
 from .quasi_newton import QuasiNewton
-from .stochastic import Stochastic
 
 
 @dataclass
 class Steps:
     """In order of preference. To add a step, add its line here."""
 
-    stochastic: Stochastic = field(default_factory=Stochastic)
     levenberg_marquardt: LevenbergMarquardt = field(default_factory=LevenbergMarquardt)
     exact_newton: ExactNewton = field(default_factory=ExactNewton)
     kronecker_quasi_newton: KroneckerQuasiNewton = field(default_factory=KroneckerQuasiNewton)

@@ -111,11 +111,3 @@ def _least_of_cubic(left: _Sample, right: _Sample) -> float:
     d2 = math.sqrt(square)
     spread = right.slope - left.slope + 2 * d2
     return right.alpha - width * (right.slope + d2 - d1) / (spread or math.nan)
-
-
-def least_of_parabola(slope: float, length: float, change: float) -> float:
-    """Where the parabola is least that starts with this slope, and changes so over this length."""
-    rise = change - slope * length
-    if rise <= 0:
-        return math.inf
-    return -slope * length * length / (2 * rise) if rise < math.inf else 0.0

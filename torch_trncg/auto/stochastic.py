@@ -1,0 +1,148 @@
+"""The stochastic step: one cheap update for each batch, and a running average as the answer.
+
+Its length follows the size of each tensor, and falls as 1/√k, so it needs neither a rate nor the
+run's end. Averaging the iterates (Polyak and Juditsky, 1992) removes the noise that is left.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from statistics import median
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..bounds.box import Box
+from ..budget import VALUE_WORK, Memory
+from ..graph.layout import Flattener
+from ..kronecker.soap import Shape, Soap, Stacks, stacks_of, widest_axis
+from ..linalg.vectors import is_finite
+from ..objectives.batch import Batch
+
+NAME = "soap (averaged)"
+# A step's share of a tensor's size, the updates over which it rises to that, and those after which
+# it falls.
+_LENGTH, _WARM_UP, _DECAY = 0.1, 20, 200
+# The average covers about the last one in this many of the iterates.
+_TAIL = 10
+# The most updates between two batches on which the average is evaluated too.
+_PROBE_INTERVAL = 8
+# Steps are shortened while the iterate's loss is more than this many times the average's.
+_MOST_RATIO = 3.0
+
+
+class Update(NamedTuple):
+    """The next state, and the batch's loss and gradient before it."""
+
+    state: "Stochastic"
+    value: float
+    gradient: Tensor
+
+
+@dataclass(frozen=True)
+class Stochastic:
+    x: Tensor
+    average: Tensor
+    soap: Soap
+    widest: int
+    # Each entry's tensor's root mean square at the start.
+    sizes: Tensor
+    # The count of updates from which the average is taken.
+    averaged_from: int = 0
+    # The share of the full length that steps take, and running means of the two losses that set it.
+    share: float = 1.0
+    value: float = 0.0
+    average_value: float = 0.0
+    # The last batch's point and loss, by which a repeated batch is recognised.
+    last_x: Tensor | None = None
+    last_value: float = 0.0
+    # All batches so far, also those that were skipped, and whether the last held derivatives.
+    batches: int = 0
+    differentiates: bool = True
+
+    @classmethod
+    def start(cls, x: Tensor, flat: Flattener, flops: float, memory: Memory) -> "Stochastic":
+        """`flops` are a gradient's."""
+        widest = widest_axis(_shapes(flat), x, flops, memory.kronecker_factors)
+        soap = Soap.start(stacks_of(_shapes(flat), widest, x.device), x)
+        return cls(x, x, soap, widest, _sizes(x, flat))
+
+    @property
+    def probes(self) -> bool:
+        """Whether the next update evaluates the average. That changes fastest at the start."""
+        count = self.soap.count
+        return count % min(1 + count // _WARM_UP, _PROBE_INTERVAL) == 0
+
+    @property
+    def unseen_value(self) -> float:
+        """The last batch's loss, scaled to the average by the ratio at the last probes."""
+        if min(self.value, self.average_value) > 0:
+            return self.last_value * self.average_value / self.value
+        return self.last_value + self.average_value - self.value
+
+    def flops(self, flat: Flattener, gradient: float) -> float:
+        """Of the next update."""
+        return gradient * (1 + VALUE_WORK * self.probes) + self._stacks(flat).flops
+
+    def moved_to(self, x: Tensor) -> "Stochastic":
+        """The program has edited the parameters, so the earlier iterates are left out."""
+        return replace(self, x=x, average=x, averaged_from=self.soap.count)
+
+    def after(self, batch: Batch, flat: Flattener, box: Box | None) -> Update | None:
+        """None for a batch that is NaN or infinite at the average too."""
+        state = self
+        value, gradient, x = batch.first_order(self.x, is_trial=self.x is not self.average)
+        if not (math.isfinite(value) and is_finite(gradient)):
+            if self.x is self.average:
+                return None
+            # The iterate may have left the domain of the loss.
+            state = replace(self, x=self.average, share=self.share / 2)
+            return state.after(batch, flat, box)
+        if self.probes:
+            average_value = value if self.x is self.average else batch.value(self.average)
+            state = self._probed(value, average_value) if math.isfinite(average_value) else self
+        state = replace(state, x=x, last_x=x, last_value=value)
+        return Update(state._updated(gradient, flat, box), value, gradient)
+
+    def _probed(self, value: float, average_value: float) -> "Stochastic":
+        """From the losses of the iterate and the average on one batch, before its update."""
+        count = self.soap.count
+        weight = max(0.2, _WARM_UP / (_WARM_UP + count))
+        value = self.value + weight * (value - self.value)
+        level = self.average_value + weight * (average_value - self.average_value)
+        ratio = 1 + max(value - level, 0.0) / (abs(level) or math.inf)
+        change = (_MOST_RATIO / ratio) ** (
+            _WARM_UP / (_WARM_UP + count) if ratio > _MOST_RATIO else 0.05
+        )
+        return replace(self, share=min(self.share * change, 1.0), value=value, average_value=level)
+
+    def _updated(self, gradient: Tensor, flat: Flattener, box: Box | None) -> "Stochastic":
+        if box is not None:
+            gradient = gradient.masked_fill(box.blocks(self.x, -gradient), 0)
+        soap, direction = self.soap.step(self._stacks(flat), gradient)
+        count = soap.count
+        length = self.share * _LENGTH * min(count / _WARM_UP, 1) / math.sqrt(1 + count / _DECAY)
+        # The rotations would otherwise move the entries that the program masks.
+        x = self.x.addcmul(direction.masked_fill_(gradient == 0, 0), self.sizes, value=-length)
+        x = flat.representable(box.project(x) if box else x)
+        if (averaged := count - self.averaged_from) <= _TAIL:
+            return replace(self, x=x, average=x, soap=soap)
+        average = flat.representable(self.average.lerp(x, _TAIL / averaged))
+        return replace(self, x=x, average=box.project(average) if box else average, soap=soap)
+
+    def _stacks(self, flat: Flattener) -> Stacks:
+        return stacks_of(_shapes(flat), self.widest, self.x.device)
+
+
+def _shapes(flat: Flattener) -> tuple[Shape, ...]:
+    return tuple((*p.shape, 2) if p.is_complex() else tuple(p.shape) for p in flat.parameters)
+
+
+def _sizes(x: Tensor, flat: Flattener) -> Tensor:
+    """A bias, a scale or a matrix that starts small moves as far as the typical matrix."""
+    pieces = x.split(flat.sizes)
+    own = [float(piece.square().mean().sqrt()) if len(piece) else 0.0 for piece in pieces]
+    matrices = [size * (p.dim() > 1) for size, p in zip(own, flat.parameters, strict=True)]
+    typical = median([*filter(None, matrices)] or [*filter(None, own)] or [1.0])
+    pairs = zip(pieces, matrices, strict=True)
+    return torch.cat([torch.full_like(piece, max(size, typical)) for piece, size in pairs])

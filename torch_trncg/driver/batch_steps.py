@@ -1,0 +1,165 @@
+"""Steps on a closure. Where its data keeps changing, stochastic steps compete with the others."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import torch
+
+from ..auto import stochastic
+from ..auto.contest import MOST_WIDTH, Contest
+from ..auto.stochastic import Stochastic
+from ..budget import LimitReached, Limits
+from ..closures.capture import Closure
+from ..closures.gradient import Gradient
+from ..least_squares.sample import Sample
+from ..linalg.vectors import norm
+from ..objectives.base import differs
+from ..objectives.batch import Batch
+from ..report import CHANGING, Status
+from .lbfgs_options import LBFGSOptions
+from .session import Session
+from .solver import NotFinite, Solver
+from .state import Shown
+
+# Stochastic steps test once in this many whether the data has stopped changing.
+_TEST_INTERVAL = 32
+# The batches whose mean loss is one point of their learning curve, at the least.
+_LEAST_BATCHES = 12
+
+
+class BatchSteps:
+    def __init__(self, session: Session, solver: Solver) -> None:
+        self._session, self._solver = session, solver
+
+    def step(self, closure: Closure, iterations: int, limits: Limits) -> Any:
+        """Returns the closure's first result."""
+        if self._takes_stochastic_step(closure, limits):
+            return self._session.returned
+        exact = partial(self._session.step, self._solver, closure, iterations, limits)
+        self._exact_step(exact, solves=iterations > 1)
+        return self._session.returned
+
+    def lbfgs_step(self, closure: Closure, options: LBFGSOptions) -> tuple[Any, float | None]:
+        """Also returns the share of the budget that was used, or None with nothing to do."""
+        if self._takes_stochastic_step(closure, Limits()):
+            return self._session.returned, 1.0
+        exact = partial(self._session.lbfgs_step, self._solver, closure, options)
+        share = self._exact_step(exact, solves=True)
+        return self._session.returned, share
+
+    def finish(self, closure: Closure, limits: Limits) -> None:
+        """The report of a run needs nothing more."""
+
+    def _takes_stochastic_step(self, closure: Closure, limits: Limits) -> bool:
+        solver, state = self._solver, self._solver.state
+        if state.sample.terms:
+            solver.end_batches()
+            state.sample, state.terms = Sample(), ()
+        if state.shown is not None:
+            self._follow_edits(state.shown)
+        if not state.contest.runs_stochastic:
+            return False
+        if limits.deadline < math.inf and self._session.any_rank(perf_counter() > limits.deadline):
+            raise LimitReached(Status.MAX_TIME)
+        if not (is_new := self._stochastic_step(closure)):
+            solver.end_batches()
+        return is_new
+
+    def _follow_edits(self, shown: Shown) -> None:
+        state = self._solver.state
+        if not torch.equal(x := self._session.start(), shown.x):
+            state.shown = replace(shown, x=x)
+            state.stochastic = state.stochastic and state.stochastic.moved_to(x)
+            state.current = state.current and replace(state.current, x=x)
+
+    def _exact_step(self, exact: Callable[[], Any], *, solves: bool) -> Any:
+        session, solver, state = self._session, self._solver, self._solver.state
+        shown, work = state.shown, state.work.total
+        # Until these steps are ahead, the model keeps the average.
+        is_trial = shown is not None and state.contest.stochastic_leads
+        try:
+            with session.working_at(state.current.x if is_trial and state.current else None):
+                state.shown = shown if is_trial else None
+                result = exact()
+        except NotFinite:
+            if not solver.keeps_changing:
+                raise
+            return self._warn_of_nan()
+        if solver.has_batches(solves=solves):
+            self._observe(
+                session.entry_value, (state.work.total - work) * state.work.gradient.flops
+            )
+        elif state.contest.work:
+            state.contest, state.stochastic = Contest(), None
+        if state.stochastic and state.shown and state.contest.stochastic_leads:
+            session.parameters.load(state.shown.x)
+        else:
+            state.shown = None
+        return result
+
+    def _observe(self, loss: float, flops: float) -> None:
+        state = self._solver.state
+        contest, cost = state.contest, state.work.gradient
+        if not contest.work and cost.layered and cost.width > MOST_WIDTH:
+            state.contest = Contest(runs_stochastic=True, work=flops, retry_at=math.inf)
+        else:
+            contest.observe(loss, flops)
+
+    def _stochastic_step(self, closure: Closure) -> bool:
+        """Whether the batch was a new one. If not, nothing has been done."""
+        session, solver, state = self._session, self._solver, self._solver.state
+        flat, flops, leads = (
+            session.parameters,
+            state.work.gradient.flops,
+            state.contest.stochastic_leads,
+        )
+        own = state.stochastic or Stochastic.start(session.start(), flat, flops, solver.memory)
+        with session.batch(solver, closure, unfused=own.differentiates) as batch:
+            held, replay = batch.model_state.start, batch.model_state.replay
+            # The program sees the loss of the model that it holds.
+            held_value = math.nan if leads else batch.value(held)
+            if (update := own.after(batch, flat, session.box)) is None:
+                self._warn_of_nan()
+                return True
+            if leads and own.probes:
+                # Running statistics come from the average alone, which was evaluated last.
+                replay.finish_recording()
+            elif leads:
+                replay.undo_statistics()
+            if self._is_repeated(batch, own):
+                return False
+            new = state.stochastic = replace(update.state, differentiates=batch.differentiates)
+            cost = own.flops(flat, flops)
+            state.work.total += cost / flops
+            if state.contest.observe(new.unseen_value, cost, _LEAST_BATCHES):
+                state.current = state.current and replace(state.current, x=new.average)
+            x, value = (
+                (new.average, update.value)
+                if state.contest.stochastic_leads
+                else (held, held_value)
+            )
+            batch.model_state.keep(x, Gradient(update.gradient))
+            state.shown = Shown(x, value, norm(update.gradient))
+            solver.count_iteration(stochastic.NAME, CHANGING)
+        return True
+
+    def _is_repeated(self, batch: Batch, own: Stochastic) -> bool:
+        """Whether this batch gives the last one's loss at the last one's point."""
+        solver = self._solver
+        is_due = own.soap.count % _TEST_INTERVAL == 0 or solver.expects_fixed_data
+        if solver.options.stochastic or own.last_x is None or not is_due:
+            return False
+        value = batch.value(own.last_x, is_trial=True)
+        return not differs(value, own.last_value, 16 * self._session.parameters.eps)
+
+    def _warn_of_nan(self) -> None:
+        self._solver.state.checks.warn(
+            "batch",
+            "skips each batch whose loss or gradient is NaN or infinite, and has met one. Look "
+            "for NaN in the data, or a log, sqrt or division at zero.",
+            stacklevel=6,
+        )

@@ -1,0 +1,131 @@
+"""A `LeastSquares` for the length of a run: its checked terms, its samples and its batches."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..budget import Memory
+from ..closures.capture import Closure
+from .balance import amplification, balanced, trace_of
+from .evaluator import Evaluator
+from .inspection import RowCost, inspect
+from .review import Evaluation, Review
+from .sample import Sample, TermSample, closure_of
+from .subset import Subset
+from .terms import LeastSquares, NamedTerm, Rows, checked_terms, selected
+
+# Where every term has at most this many first samples' rows, reviews cost more than they save.
+_WORTH_SAMPLING = 8
+# The factors are measured each time that the run's work has grown by this share. After this many
+# changes they stay, so that a run whose factors cycle can end.
+_BALANCE_SHARE, _MOST_BALANCINGS = 0.2, 200
+
+
+class TermsObjective:
+    """It holds only what could be worked out again. The `Sample` is what a run saves."""
+
+    def __init__(self, evaluator: Evaluator, memory: Memory, seed: int) -> None:
+        self.evaluator, self.memory, self._seed = evaluator, memory, seed
+        self.terms: list[NamedTerm] = []
+        self._costs: list[RowCost] = []
+        # What identifies the terms that were last inspected.
+        self._inspected: list[tuple[Any, ...]] = []
+
+    @property
+    def has_samplers(self) -> bool:
+        return any(term.sampler for term in self.terms)
+
+    def take_up(self, loss: LeastSquares, sample: Sample) -> Sample | None:
+        """Check terms that are new. Unless the sample fits them, give one that is yet to be drawn."""
+        evaluator, terms = self.evaluator, checked_terms(loss)
+        identity = [(term.sampler, term.name, term.size, term.fn) for term in terms]
+        if evaluator.anywhere(identity != self._inspected):
+            inspected = partial(inspect, parameters=evaluator.parameters, box=evaluator.box)
+            self._costs = evaluator.run(lambda: [*map(inspected, terms)], self._seed)
+        # A loaded state has the rows that its samplers drew, and they are kept.
+        same_samplers = all(a[0] == b[0] for a, b in zip(identity, self._inspected, strict=False))
+        fits = [(t.name, t.size) for t in terms] == [(own.name, own.size) for own in sample.terms]
+        fits &= all(own.drawn or own.count == own.size for own in sample.terms)
+        is_new = evaluator.anywhere(
+            not (fits and same_samplers and sample.is_balanced == loss.balance)
+        )
+        self.terms = terms
+        planned = self._planned(sample, loss.balance) if is_new else None
+        self._inspected = identity
+        return planned
+
+    def closure(self, sample: Sample) -> Closure:
+        return closure_of(self.terms, sample, self.evaluator.parameters.home, self.memory)
+
+    def review(self, sample: Sample, ratio: float, seed: int) -> Review:
+        return Review.of(self.terms, sample, self.evaluator, ratio, seed)
+
+    def on_all_rows(self, sample: Sample, x: Tensor, most_flops: float) -> tuple[Evaluation, bool]:
+        """With whether it is exact. If not, it is on as many rows as these flops allow."""
+        fixed = sum(own.cost.of(own.size) for own in sample.terms if own.size < math.inf)
+        is_exact = sample.is_whole or not self.evaluator.anywhere(fixed > most_flops)
+        ratio = 4 if is_exact else max(most_flops / self.flops(sample), 4)
+        return self.review(replace(sample, takes_all=is_exact), ratio, self._seed).at(x), is_exact
+
+    def flops(self, sample: Sample) -> float:
+        """Of a gradient on the sample."""
+        return self.evaluator.mean([sum(own.cost.of(own.count) for own in sample.terms)])[0]
+
+    def balanced(self, sample: Sample, x: Tensor, fall: float, work: float) -> Sample:
+        """The loss has fallen by `fall`. The same rows serve each time, so the factors settle."""
+
+        def trace(term: NamedTerm, own: TermSample) -> float:
+            # Equal terms then draw equal rows.
+            self.evaluator.seed(self._seed)
+            batch_size = int(self.memory.chunk_graph / (32 * own.cost.size or math.inf))
+            found = trace_of(term, self.evaluator.parameters, max(batch_size, 1))
+            return amplification(own.cost.derivatives, fall) * found
+
+        if sample.balancings >= _MOST_BALANCINGS:
+            return replace(sample, balance_at=math.inf)
+        traces = self.evaluator.run(lambda: [*map(trace, self.terms, sample.terms)], self._seed, x)
+        terms = balanced(sample.terms, self.evaluator.mean(traces))
+        changed = any(a.factor != b.factor for a, b in zip(terms, sample.terms, strict=True))
+        due = (1 + _BALANCE_SHARE) * work
+        return replace(sample, terms=terms, balance_at=due, balancings=sample.balancings + changed)
+
+    def batches(self, sample: Sample, count: int) -> Iterator[Closure]:
+        """Within `Evaluator.run`: the losses of so many small batches, which are drawn at once."""
+
+        def split(term: NamedTerm, own: TermSample) -> list[Rows]:
+            size, home = own.cost.first_count, self.evaluator.parameters.home
+            if term.size <= size:
+                return count * [term.tensors]
+            rows = Subset.of(term, count * size, home).rows(term, home)
+            rounds = math.ceil(count * size / len(rows[0]))
+            order = torch.cat([torch.randperm(len(rows[0]), device="cpu") for _ in range(rounds)])
+            return [selected(rows, index) for index in order.split(size)[:count]]
+
+        def loss(*batch: Rows) -> Tensor:
+            parts = [
+                term.weight * own.factor * own.share * term.residuals(rows).square().mean()
+                for term, own, rows in zip(self.terms, sample.terms, batch, strict=True)
+            ]
+            return sum(parts[1:], parts[0])
+
+        batches = zip(*map(split, self.terms, sample.terms), strict=True)
+        return (partial(loss, *batch) for batch in batches)
+
+    def _planned(self, earlier: Sample, balance: bool) -> Sample:
+        """A term that the earlier sample had keeps its number of rows, and a loaded one its factor."""
+        olds = {own.name: own for own in earlier.terms}
+        sizes, terms = self.evaluator.mean([term.size for term in self.terms]), []
+        for term, cost, mean in zip(self.terms, self._costs, sizes, strict=True):
+            own = TermSample(term.name, term.size, cost, term.size / mean if term.tensors else 1.0)
+            old = olds.get(term.name, own)
+            if balance and old.has_trace and not self._inspected:
+                own = replace(own, factor=old.factor, has_trace=True)
+            terms.append(own.resized(max(cost.first_count, old.count)))
+        is_small = all(own.size <= _WORTH_SAMPLING * own.cost.first_count for own in terms)
+        takes_all = not self.evaluator.anywhere(not is_small)
+        return Sample(tuple(terms), False, takes_all, is_balanced=balance)

@@ -1,0 +1,79 @@
+"""The loss of one batch for a stochastic step, which needs a value and a gradient and no graph."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..budget import Counts
+from ..closures.capture import Closure, record
+from ..closures.gradient import Gradient
+from ..closures.model_state import ModelState
+from ..linalg.vectors import widen
+from .autograd import Derivatives
+from .ranks import Ranks
+from .trial_errors import is_numerical
+
+
+class Batch:
+    """Its numbers are means over the ranks.
+
+    A call may reveal a DDP module, so `ranks` is asked after it, and is told whether it failed.
+    """
+
+    def __init__(
+        self,
+        closure: Closure,
+        model_state: ModelState,
+        counts: Counts,
+        ranks: Callable[[bool], Ranks | None],
+    ) -> None:
+        self._closure, self.model_state, self._counts = closure, model_state, counts
+        self._ranks, self._calls = ranks, 0
+        # What the first call returned, and whether the loss holds derivatives.
+        self.returned: Any = None
+        self.differentiates = False
+
+    def value(self, x: Tensor, *, is_trial: bool = False) -> float:
+        """At a trial point a numerical error counts as NaN."""
+        return float(self._mean(lambda: self._call(x, gradient=False), widen(x[:1]), is_trial))
+
+    def first_order(self, x: Tensor, *, is_trial: bool = False) -> tuple[float, Tensor, Tensor]:
+        """The value, the gradient as the closure left it, and x as the closure left it."""
+        found = self._mean(lambda: self._call(x, gradient=True), x.new_empty(len(x) + 1), is_trial)
+        model_state = self.model_state
+        return (
+            float(found[0]),
+            found[1:],
+            model_state.parameters.read() if model_state.written else x,
+        )
+
+    def _mean(self, compute: Callable[[], Tensor], like: Tensor, is_trial: bool) -> Tensor:
+        try:
+            local = compute()
+        except BaseException as error:
+            if not (is_trial and isinstance(error, Exception) and is_numerical(error)):
+                if ranks := self._ranks(True):
+                    ranks.send_failure(like)
+                raise
+            local = torch.full_like(like, math.nan)
+        return ranks.mean(lambda: local, like) if (ranks := self._ranks(False)) else local
+
+    def _call(self, x: Tensor, *, gradient: bool) -> Tensor:
+        model_state, parameters = self.model_state, self.model_state.parameters
+        parameters.load(x)
+        model_state.replay.rewind()
+        self._counts.closure_evals += 1
+        with model_state.first_evaluation():
+            recording = record(self._closure, model_state, entry=gradient or not self._calls)
+        if not self._calls:
+            self.returned = recording.as_returned(model_state.sign)
+        self._calls, self.differentiates = self._calls + 1, recording.behavior.differentiates
+        if not gradient:
+            return widen(x.new_empty(1)).fill_(recording.value)
+        self._counts.grad_evals += 1
+        found: Gradient | None = recording.left_gradient or recording.gradient
+        found = found or Derivatives(recording.loss, parameters).gradient()
+        return torch.cat([x.new_full((1,), recording.value), found.vector])
