@@ -54,6 +54,8 @@ class GradientCost:
     entries: float = 0.0
     # The most residuals that one sample has in an outer loss.
     width: float = 1.0
+    # Whether the loss holds derivatives of the model.
+    differentiates: bool = False
 
     def plus(self, other: "GradientCost") -> "GradientCost":
         """For two graphs of one model that are evaluated in turn."""
@@ -64,6 +66,7 @@ class GradientCost:
             max(self.factorization, other.factorization),
             entries=max(self.entries, other.entries),
             width=max(self.width, other.width),
+            differentiates=self.differentiates | other.differentiates,
         )
 
     @property

@@ -3,11 +3,11 @@
 import pytest
 import torch
 from helpers import dense_jacobian, mlp
+from torch_trncg.least_squares.drawing import by_importance
 
 from torch_trncg import LeastSquares, Term
 from torch_trncg.graph.layout import Flattener
 from torch_trncg.least_squares import balance
-from torch_trncg.least_squares.drawing import by_importance
 from torch_trncg.least_squares.growth import Progress, Trend, should_grow
 from torch_trncg.least_squares.inspection import inspect
 from torch_trncg.least_squares.sample import Pool

@@ -2,8 +2,8 @@
 
 Each kind has a learning curve: that loss against its own work. The kind runs whose curve, continued
 as a power law, is lower once the run's work has doubled. Stochastic steps are first tried when the
-others are slow, and keep an iterate of their own. The others start again from the best point each
-time that the run's work has tripled, since they gain as the error falls.
+others are slow, and keep an iterate of their own. The others gain as the error falls, so they start
+again from the best point once it has fallen far.
 """
 
 import math
@@ -11,13 +11,18 @@ from dataclasses import dataclass, field, replace
 
 # With more residuals than this in a row, finding J takes many gradients, so stochastic steps start.
 MOST_WIDTH = 8
-# A window of a curve has this share of its work, and at least this many losses.
-_WINDOW, _LEAST_COUNT = 0.12, 3
-# A curve's slope is taken from the last window back to this share of its work.
-_SPAN = 0.6
+# A window of a curve has this share of its work, and its slope is taken back to the second.
+_WINDOW, _SPAN = 0.12, 0.6
 # Steps are slow if twice the work would not divide the loss by this.
 _SLOW = 3.0
-_RETRY = 3.0
+# The others start again once the loss has fallen by the first, or the work has grown by the second.
+# After a trial they also wait until it has grown by the third.
+_FALL, _LONG_WAIT, _SHORT_WAIT = 1e3, 100.0, 10.0
+
+
+def is_equation(differentiates: float, width: float) -> bool:
+    """A few derivatives at each point. Stochastic steps gain on such a loss only if it is noisy."""
+    return bool(differentiates) and width <= MOST_WIDTH
 
 
 @dataclass(frozen=True)
@@ -67,19 +72,28 @@ class Contest:
     exact: Curve = field(default_factory=Curve)
     stochastic: Curve = field(default_factory=Curve)
     runs_stochastic: bool = False
-    # All work so far, and that at which the others are tried again.
-    work: float = 0.0
-    retry_at: float = math.inf
-    # Whether stochastic steps have stopped gaining, for good.
+    # Whether only the other steps will run from now on, or only stochastic ones.
     is_over: bool = False
+    # All work so far, and the first loss.
+    work: float = 0.0
+    first_loss: float = 0.0
+    # The work at which the others last started again.
+    restarted_at: float = 0.0
 
     @property
     def stochastic_leads(self) -> bool:
         return self.stochastic.level < self.exact.level or not self.exact.levels
 
-    def observe(self, loss: float, flops: float, least_count: int = _LEAST_COUNT) -> bool:
-        """A loss of the kind that is running. Returns whether the others are to start again."""
-        self.work += flops
+    def end(self) -> None:
+        self.is_over, self.runs_stochastic = True, False
+
+    def observe(self, loss: float, flops: float, least_count: int, patience: float) -> bool:
+        """A loss of the kind that is running. Returns whether the others are to start again.
+
+        A window has `least_count` losses. After a new start, the others may add `patience` times
+        the run's work before they are judged.
+        """
+        self.work, self.first_loss = self.work + flops, self.first_loss or loss
         if self.runs_stochastic:
             running = self.stochastic = self.stochastic.after(loss, flops, least_count)
         else:
@@ -88,17 +102,19 @@ class Contest:
             return False
         if not self.stochastic.has_slope:
             self.runs_stochastic = self.exact.is_slow(_SLOW)
+        elif self.runs_stochastic and self.stochastic_leads:
+            return self._restarts()
+        elif self.work >= (1 + patience) * self.restarted_at:
+            ours, theirs = (curve.forecast(self.work) for curve in (self.stochastic, self.exact))
+            self.runs_stochastic = ours < theirs
+        return False
+
+    def _restarts(self) -> bool:
+        curve = self.stochastic
+        has_fallen = abs(curve.level) < abs(self.first_loss) / _FALL
+        has_waited = self.work > _LONG_WAIT * max(self.restarted_at, self.exact.work or math.inf)
+        if not (has_waited or (has_fallen and self.work > _SHORT_WAIT * self.restarted_at)):
             return False
-        if not self.runs_stochastic:
-            self.retry_at = _RETRY * self.work
-        ahead = self.exact.has_slope and self.exact.forecast(self.work) <= self.stochastic.forecast(
-            self.work
-        )
-        restarts = (
-            self.runs_stochastic and self.stochastic_leads and (ahead or self.work >= self.retry_at)
-        )
-        self.runs_stochastic = not (ahead or restarts)
-        if restarts:
-            curve = self.stochastic
-            self.exact = Curve(curve.marks[-1:], curve.levels[-1:], curve.work, curve.work)
-        return restarts
+        self.exact = Curve(curve.marks[-1:], curve.levels[-1:], curve.work, curve.work)
+        self.runs_stochastic, self.restarted_at = False, self.work
+        return True

@@ -5,7 +5,7 @@ run's end. Averaging the iterates (Polyak and Juditsky, 1992) removes the noise 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from ..budget import VALUE_WORK, Memory
 from ..graph.layout import Flattener
 from ..kronecker.soap import Shape, Soap, Stacks, stacks_of, widest_axis
 from ..linalg.vectors import is_finite
-from ..objectives.batch import Batch
+from ..objectives.batch import Batch, Calling
 
 NAME = "soap (averaged)"
 # A step's share of a tensor's size, the updates over which it rises to that, and those after which
@@ -56,9 +56,9 @@ class Stochastic:
     # The last batch's point and loss, by which a repeated batch is recognised.
     last_x: Tensor | None = None
     last_value: float = 0.0
-    # All batches so far, also those that were skipped, and whether the last held derivatives.
+    # All batches so far, also those that were skipped.
     batches: int = 0
-    differentiates: bool = True
+    learnt: Calling = field(default_factory=Calling)
 
     @classmethod
     def start(cls, x: Tensor, flat: Flattener, flops: float, memory: Memory) -> "Stochastic":
@@ -72,6 +72,11 @@ class Stochastic:
         """Whether the next update evaluates the average. That changes fastest at the start."""
         count = self.soap.count
         return count % min(1 + count // _WARM_UP, _PROBE_INTERVAL) == 0
+
+    @property
+    def calling(self) -> Calling:
+        """A probe makes two calls, and is watched in case the closure has changed."""
+        return replace(self.learnt, is_plain=False) if self.probes else self.learnt
 
     @property
     def unseen_value(self) -> float:
@@ -101,7 +106,7 @@ class Stochastic:
         if self.probes:
             average_value = value if self.x is self.average else batch.value(self.average)
             state = self._probed(value, average_value) if math.isfinite(average_value) else self
-        state = replace(state, x=x, last_x=x, last_value=value)
+        state = replace(state, x=x, last_x=x, last_value=value, learnt=batch.next_calling)
         return Update(state._updated(gradient, flat, box), value, gradient)
 
     def _probed(self, value: float, average_value: float) -> "Stochastic":

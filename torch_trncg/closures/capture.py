@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..errors import AFTER_THE_LOSS
-from ..graph.nodes import Graph, plain_tensor, reaches, version_of
+from ..graph.graph import Graph
+from ..graph.nodes import plain_tensor, reaches, version_of
 from ..linalg.vectors import is_finite
 from .gradient import Gradient
 from .model_state import ModelState

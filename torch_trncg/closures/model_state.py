@@ -29,7 +29,9 @@ class ModelState:
         box: Box | None = None,
         *,
         follows_grad: bool = False,
+        replays: bool = True,
     ) -> None:
+        """`replays` may be False for one call of a closure that changes only random generators."""
         self.parameters, self.box = parameters, box
         # What is minimised is the user's loss times this.
         self.sign = sign
@@ -39,12 +41,12 @@ class ModelState:
         self.unfused = False
         # Whether the closure may change the parameters itself, as a clamp does.
         self.written = False
-        self._recurrent = False
+        self._recurrent = self._is_recording = False
         # Whether some recurrent layer has a fused kernel on this device.
         self.has_fused_cells = False
         self._found = parameters.read()
         self.start = box.project(self._found) if box else self._found
-        self.replay = Replay(parameters.devices)
+        self.replay = Replay(parameters.devices, records=replays)
         self.replacements = replacements(parameters.home)
         self._thread = threading.get_ident()
         self.replicated: DistributedDataParallel | None = None
@@ -58,7 +60,8 @@ class ModelState:
     def __enter__(self) -> "ModelState":
         with ExitStack() as switches:
             switches.callback(self.unfuse, False)
-            hold_for_a_step(switches)
+            if not self.replay.recorded:
+                hold_for_a_step(switches)
             if self._autocast:
                 switches.enter_context(torch.autocast(*self._autocast, enabled=False))
             self._switches = switches.pop_all()
@@ -96,12 +99,16 @@ class ModelState:
 
     @contextmanager
     def first_evaluation(self) -> Iterator[None]:
-        """Once there has been one, it does nothing."""
-        if self.replay.recorded:
+        """Within or after another, it does nothing."""
+        if self.replay.recorded or self._is_recording:
             yield
             return
-        with register_module_forward_pre_hook(self._on_module):
-            yield
+        self._is_recording = True
+        try:
+            with register_module_forward_pre_hook(self._on_module):
+                yield
+        finally:
+            self._is_recording = False
         self.replay.finish_recording()
 
     def _restore(self) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..graph.layout import Flattener
-from ..graph.nodes import version_of
+from ..graph.nodes import copy_all, version_of
 from .gradient import Gradient
 
 _SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -63,8 +63,7 @@ class Parameters(Flattener):
         if x is self.loaded:
             return
         self.loaded = None
-        for parameter, piece in zip(self.parameters, self.split(x), strict=True):
-            parameter.data.copy_(piece)
+        copy_all([parameter.data for parameter in self.parameters], self.split(x))
         torch.clear_autocast_cache()
         self.loaded = x
 

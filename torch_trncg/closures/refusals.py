@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from ..graph.nodes import REENTRANT_CHECKPOINT, Graph
+from ..graph.graph import Graph
+from ..graph.nodes import REENTRANT_CHECKPOINT
 
 HOW_TO_WRITE = """Write the closure like this, with or without zero_grad() and backward():
 

@@ -29,12 +29,12 @@ class _Cell:
 
 
 class Replay:
-    def __init__(self, devices: Iterable[torch.device]) -> None:
+    def __init__(self, devices: Iterable[torch.device], *, records: bool = True) -> None:
         self._cells: dict[object, _Cell] = {}
         self._moving: list[_Cell] = []
         self._buffers: set[object] = set()
         self._statistics: set[object] = set()
-        self.recorded = False
+        self.recorded = not records
         self._watch("python", random.getstate, random.setstate)
         self._watch("numpy", np.random.get_state, np.random.set_state)
         self._watch("torch", torch.get_rng_state, torch.set_rng_state)
@@ -94,6 +94,12 @@ class Replay:
         """Whether the closure draws random numbers, or changes a buffer."""
         return bool(self._moving)
 
+    @property
+    def moves_buffers(self) -> bool:
+        return not {id(self._cells.get(key)) for key in self._buffers}.isdisjoint(
+            map(id, self._moving)
+        )
+
     def rewind(self) -> None:
         for cell in self._moving:
             cell.set(cell.before)
@@ -142,7 +148,7 @@ def _same(left: Any, right: Any) -> bool | Tensor:
             return False
         return torch.equal(left, right) if left.is_cpu else (left == right).all()
     if isinstance(left, tuple) and isinstance(left[0], str):
-        return all(map(np.array_equal, left, right))
+        return left[2:] == right[2:] and np.array_equal(left[1], right[1])
     return isinstance(left, tuple) and left == right
 
 

@@ -5,12 +5,14 @@ normalisation, and even the gradient of a second-order physics loss through Laye
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..graph.nodes import Graph, has_own_kernel
+from ..graph.graph import Graph
+from ..graph.nodes import has_own_kernel
 
 # How the names of the nodes begin that would not be there with the layers written out.
 _FUSED_NODES = ("ScaledDotProduct", "NativeLayerNorm", "WeightNorm", "FusedRmsNorm", "Linear")
@@ -68,6 +70,7 @@ def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
 Replacements = dict[Callable[..., Tensor], Callable[..., Tensor]]
 
 
+@cache
 def replacements(device: torch.device) -> Replacements:
     """Some layers are one node only on some devices, and that node hides its weight's rows."""
     found: Replacements = {

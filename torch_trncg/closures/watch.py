@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from ..graph.nodes import Graph, is_recomputed, plain_tensor, reaches
+from ..graph.graph import Graph
+from ..graph.nodes import is_recomputed, plain_tensor, reaches
 from .gradient import Gradient
 from .model_state import ModelState
 from .parameters import Parameters

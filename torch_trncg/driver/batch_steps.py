@@ -27,8 +27,8 @@ from .state import Shown
 
 # Stochastic steps test once in this many whether the data has stopped changing.
 _TEST_INTERVAL = 32
-# The batches whose mean loss is one point of their learning curve, at the least.
-_LEAST_BATCHES = 12
+# The batches whose mean loss is one point of a learning curve, at the least.
+_LEAST_EXACT, _LEAST_STOCHASTIC = 2, 12
 
 
 class BatchSteps:
@@ -105,9 +105,9 @@ class BatchSteps:
         state = self._solver.state
         contest, cost = state.contest, state.work.gradient
         if not contest.work and cost.layered and cost.width > MOST_WIDTH:
-            state.contest = Contest(runs_stochastic=True, work=flops, retry_at=math.inf)
+            contest.runs_stochastic, contest.work = True, flops
         else:
-            contest.observe(loss, flops)
+            contest.observe(loss, flops, _LEAST_EXACT, 0.0)
 
     def _stochastic_step(self, closure: Closure) -> bool:
         """Whether the batch was a new one. If not, nothing has been done."""
@@ -118,7 +118,11 @@ class BatchSteps:
             state.contest.stochastic_leads,
         )
         own = state.stochastic or Stochastic.start(session.start(), flat, flops, solver.memory)
-        with session.batch(solver, closure, unfused=own.differentiates) as batch:
+        is_tested = own.last_x is not None and not solver.options.stochastic
+        is_tested &= own.soap.count % _TEST_INTERVAL == 0 or solver.expects_fixed_data
+        # Several calls need their random numbers replayed.
+        calling = own.calling if leads and not is_tested else replace(own.calling, is_plain=False)
+        with session.batch(solver, closure, calling) as batch:
             held, replay = batch.model_state.start, batch.model_state.replay
             # The program sees the loss of the model that it holds.
             held_value = math.nan if leads else batch.value(held)
@@ -130,12 +134,12 @@ class BatchSteps:
                 replay.finish_recording()
             elif leads:
                 replay.undo_statistics()
-            if self._is_repeated(batch, own):
+            if is_tested and self._is_repeated(batch, own):
                 return False
-            new = state.stochastic = replace(update.state, differentiates=batch.differentiates)
+            new = state.stochastic = update.state
             cost = own.flops(flat, flops)
             state.work.total += cost / flops
-            if state.contest.observe(new.unseen_value, cost, _LEAST_BATCHES):
+            if state.contest.observe(new.unseen_value, cost, _LEAST_STOCHASTIC, 0.0):
                 state.current = state.current and replace(state.current, x=new.average)
             x, value = (
                 (new.average, update.value)
@@ -149,10 +153,7 @@ class BatchSteps:
 
     def _is_repeated(self, batch: Batch, own: Stochastic) -> bool:
         """Whether this batch gives the last one's loss at the last one's point."""
-        solver = self._solver
-        is_due = own.soap.count % _TEST_INTERVAL == 0 or solver.expects_fixed_data
-        if solver.options.stochastic or own.last_x is None or not is_due:
-            return False
+        assert own.last_x is not None
         value = batch.value(own.last_x, is_trial=True)
         return not differs(value, own.last_value, 16 * self._session.parameters.eps)
 

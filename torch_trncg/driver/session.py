@@ -19,7 +19,7 @@ from ..closures.refusals import HOW_TO_WRITE
 from ..gauss_newton.reader import Reader
 from ..objectives.autograd import Setting
 from ..objectives.base import Point
-from ..objectives.batch import Batch
+from ..objectives.batch import Batch, Calling
 from ..objectives.distributed import DistributedObjective, replica_group, share_buffers
 from ..objectives.opening import open_objective
 from ..objectives.ranks import Ranks
@@ -134,7 +134,7 @@ class Session:
         return share
 
     @contextmanager
-    def batch(self, solver: Solver, closure: Closure, *, unfused: bool) -> Iterator[Batch]:
+    def batch(self, solver: Solver, closure: Closure, calling: Calling) -> Iterator[Batch]:
         """For a stochastic step. On leaving, the model is at the point kept, or untouched."""
 
         def ranks(has_failed: bool) -> Ranks | None:
@@ -144,9 +144,10 @@ class Session:
             self._ranks = Ranks.without_limits(group, flat.device) if group else None
             return self._ranks
 
-        with self._around(solver, closure, follows_grad=True) as model_state:
-            model_state.unfuse(unfused)
-            yield (batch := Batch(closure, model_state, solver.state.counts, ranks))
+        with self._around(
+            solver, closure, follows_grad=True, replays=not calling.is_plain
+        ) as model_state:
+            yield (batch := Batch(closure, model_state, calling, solver.state.counts, ranks))
             self.returned = batch.returned
         share_buffers(model_state.replicated)
 
@@ -196,18 +197,14 @@ class Session:
             yield point, model_state
 
     @contextmanager
-    def _around(
-        self, solver: Solver, closure: Closure, *, follows_grad: bool
-    ) -> Iterator[ModelState]:
+    def _around(self, solver: Solver, closure: Closure, **how: bool) -> Iterator[ModelState]:
         if not callable(closure):
             raise TypeError(
                 f"The closure must be a function, not {type(closure).__name__}. {HOW_TO_WRITE}"
             )
         if torch.is_inference_mode_enabled():
             raise RuntimeError("A step needs gradients. Call it outside torch.inference_mode().")
-        state = ModelState(
-            self.parameters, solver.options.sign, self.box, follows_grad=follows_grad
-        )
+        state = ModelState(self.parameters, solver.options.sign, self.box, **how)
         with torch.no_grad(), solver.history._timed(), state:
             self.buffers_now = state.replay.buffers_now
             yield state

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from ..auto.contest import Contest
+from ..auto.contest import Contest, is_equation
 from ..auto.safeguard import safeguard_step
 from ..auto.steps.base import StepContext
 from ..auto.steps.newton import hessian_name
@@ -82,7 +82,8 @@ class Solver:
         state, options = self.state, self.options
         if not (options.method == "auto" and self.keeps_changing and state.current):
             return False
-        is_network = state.work.gradient.layered and not solves
+        cost = state.work.gradient
+        is_network = cost.layered and not (solves or is_equation(cost.differentiates, cost.width))
         is_noisy = options.stochastic or state.auto.annealing.sees_noise
         return len(state.current.x) > FEW and bool(is_network or is_noisy)
 

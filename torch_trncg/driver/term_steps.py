@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..auto import stochastic
-from ..auto.contest import MOST_WIDTH, Contest
+from ..auto.contest import MOST_WIDTH, Contest, is_equation
 from ..auto.stochastic import Stochastic
 from ..budget import Limits
 from ..closures.capture import Closure
@@ -37,6 +38,9 @@ from .state import Shown, TermValue
 _LEAST_POOL, _MOST_POOL, _GRADIENTS_A_POOL = eval(os.environ.get("POOL", "3, 8, 10"))
 # The updates in one iteration of stochastic steps.
 _UPDATES = 40
+# The share of the run's work that other steps get after stochastic ones, since a sample must grow.
+_PATIENCE = 0.3
+_RESTART = 4
 # The last pass over all rows may always take these flops, which are about a tenth of a second's.
 _FREE_PASS = 1e10
 
@@ -147,8 +151,7 @@ class TermSteps:
             if planned.is_balanced:
                 planned = objective.balanced(planned, x, 1.0, state.work.total)
             self._adopt(*objective.review(planned, _LEAST_POOL, solver.next_seed()).first(x), False)
-            is_wide = max(own.cost.width for own in planned.terms) > MOST_WIDTH
-            state.contest, state.stochastic = self._new_contest(is_wide=is_wide), None
+            state.contest, state.stochastic = self._new_contest(), None
         elif state.sample.best is not None and not torch.equal(x, state.sample.best):
             state.sample = replace(state.sample, origin=x, best=x, trend=Trend())
             state.stochastic = state.stochastic and state.stochastic.moved_to(x)
@@ -157,13 +160,14 @@ class TermSteps:
             state.sample = replace(state.sample, trend=Trend())
         self._evaluator.deadline, loss._factors = deadline, self._factors(loss)
 
-    def _new_contest(self, *, is_wide: bool) -> Contest:
-        solver, state = self._solver, self._solver.state
-        applies = solver.options.method == "auto" and self._session.parameters.size > FEW
-        if not applies or state.sample.is_whole or solver.options.stochastic is False:
+    def _new_contest(self) -> Contest:
+        options, sample = self._solver.options, self._solver.state.sample
+        width = max(own.cost.width for own in sample.terms)
+        derivatives = max(own.cost.derivatives for own in sample.terms)
+        applies = options.method == "auto" and self._session.parameters.size > FEW
+        if not applies or sample.is_whole or is_equation(derivatives, width):
             return Contest(is_over=True)
-        retry_at = int(os.environ.get("RETRY", 500)) * self._objective.flops(state.sample)
-        return Contest(runs_stochastic=is_wide, retry_at=retry_at)
+        return Contest(runs_stochastic=width > MOST_WIDTH)
 
     def _reopens(self) -> bool:
         """The same seed gives the same rows, unless the sampler or the terms have changed."""
@@ -204,18 +208,24 @@ class TermSteps:
         """The updates that the deadline leaves undone are made in the next call."""
         solver, state, flat = self._solver, self._solver.state, self._session.parameters
         evaluator, returned, sample = self._evaluator, self._shown_loss(), state.sample
-        first_counts = (replace(t, count=t.cost.first_count) for t in sample.terms)
-        flops = self._objective.flops(replace(sample, terms=tuple(first_counts)))
-        own = state.stochastic or Stochastic.start(self._best, flat, flops, solver.memory)
+        first = sum(t.cost.of(min(t.cost.first_count, t.size)) for t in sample.terms)
+        (flops,) = evaluator.mean([first])
+        own = state.stochastic or Stochastic.start(self._best, flat, 2 * flops, solver.memory)
+        # A batch's arithmetic costs as much as its calls and its update.
+        multiple = float(os.environ.get("BM", 1)) * (1 + 2 * own.flops(flat, 0.0) / flops)
+        flops *= (1 + multiple) / 2
 
         def update() -> None:
             current = state.stochastic = own
-            evaluator.model_state.unfuse(any(t.cost.derivatives for t in sample.terms))
-            batches = self._objective.batches(sample, _UPDATES)
+            batches = self._objective.batches(sample, _UPDATES, multiple)
             for closure in islice(batches, own.batches % _UPDATES, None):
                 evaluator.check_time()
                 batch = Batch(
-                    closure, evaluator.model_state, state.counts, lambda _: evaluator.ranks
+                    closure,
+                    evaluator.model_state,
+                    current.calling,
+                    state.counts,
+                    lambda _: evaluator.ranks,
                 )
                 found = current.after(batch, flat, self._session.box)
                 current = found.state if found else current
@@ -225,10 +235,12 @@ class TermSteps:
         assert state.stochastic is not None
         evaluator.deadline = math.inf
         state.work.total += _UPDATES
-        self._review(state.stochastic.average, _UPDATES * own.flops(flat, flops), was_fitted=False)
+        self._review(
+            state.stochastic.average, _UPDATES * (flops + own.flops(flat, 0.0)), was_fitted=False
+        )
         solver.count_iteration(stochastic.NAME)
         if termination.ends_stochastic_steps(state.contest):
-            state.contest.is_over, state.contest.runs_stochastic = True, False
+            state.contest.end()
         return returned
 
     def _review(self, x: Tensor, flops: float, *, was_fitted: bool) -> None:
@@ -245,7 +257,10 @@ class TermSteps:
             state.auto.selection.revise(before.loss, best.loss)
         if flops:
             level = (best if was_fitted else reached).loss
-            state.contest.observe(min(level, 1e300), flops + 2 * review.flops)
+            if state.contest.observe(min(level, 1e300), flops + 2 * review.flops, 1, _PATIENCE):
+                # A first sample would only overfit a point that has seen so many rows.
+                terms = (t.resized(max(t.count, _RESTART * t.cost.first_count)) for t in sample.terms)
+                sample = objective.review(replace(sample, terms=tuple(terms)), _LEAST_POOL, solver.next_seed()).first(best.x)[0]
         if os.environ.get("V"):
             print(
                 f"{state.counts.iterations} {state.method.curvature[:22]:22} W={state.contest.work:.2g} g={flops / gradient:.0f} now={reached.loss:.2e} best={before.loss:.2e} rows={[t.count for t in sample.terms]} lam={state.auto.selection.steps.levenberg_marquardt.damping:.1e} f={[f'{t.factor:.1e}' for t in sample.terms]}"
@@ -256,12 +271,14 @@ class TermSteps:
 
     def _conclude(self, *, is_solved: bool) -> None:
         solver, state = self._solver, self._solver.state
-        state.sample, ending = termination.after_review(state.sample, is_solved=is_solved)
+        assert state.shown is not None and state.current is not None
+        gap = state.shown.value / (state.current.value or sys.float_info.min)
+        state.sample, ending = termination.after_review(state.sample, gap, is_solved=is_solved)
         state.sample = replace(
             state.sample, takes_all=self._evaluator.anywhere(state.sample.takes_all)
         )
         if state.sample.takes_all or state.sample.is_whole:
-            state.contest.is_over, state.contest.runs_stochastic = True, False
+            state.contest.end()
         elif ending:
             self._show(self._objective.on_all_rows(state.sample, self._best, math.inf)[0])
             solver.stop(*ending)
@@ -285,7 +302,7 @@ class TermSteps:
         # LBFGS's budget for one sample is not carried over to the next.
         state.sample, state.is_resampled, state.lbfgs.unused = sample, True, 0.0
         if sample.is_whole:
-            state.contest.is_over, state.contest.runs_stochastic = True, False
+            state.contest.end()
         if moves:
             self._session.parameters.load(best.x)
         self._show(best)

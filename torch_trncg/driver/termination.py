@@ -16,6 +16,7 @@ from ..auto.safeguard import optimality, safeguard_step
 from ..auto.verification import at_exact_zeros, find_lower_point, polished
 from ..budget import CHECK_WORK, PRODUCT_WORK, LimitReached
 from ..least_squares.growth import Trend
+from ..least_squares.review import RISE
 from ..least_squares.sample import Sample
 from ..linalg.vectors import norm, widen
 from ..methods.base import Context, Outcome
@@ -212,14 +213,22 @@ def on_changed_loss(point: Point) -> Outcome:
     return Outcome(point, Status.RUNNING, CHANGING)
 
 
-def after_review(sample: Sample, *, is_solved: bool) -> tuple[Sample, tuple[Status, str] | None]:
-    """Once samples gain no more, all fixed rows are taken. Once they have been, the run ends."""
+def after_review(
+    sample: Sample, gap: float, *, is_solved: bool
+) -> tuple[Sample, tuple[Status, str] | None]:
+    """Once samples gain no more, all fixed rows are taken. Once they have been, the run ends.
+
+    `gap` is the loss on new rows over that on the sample.
+    """
     if not (is_solved or has_stopped(sample.trend)):
         return sample, None
     if any(own.drawn and own.size < math.inf for own in sample.terms):
         return replace(sample, takes_all=True, trend=Trend()), None
-    # One sample may be solved by chance, as where most rows are inactive.
-    trend = replace(sample.trend, failures=sample.trend.failures + is_solved * _PATIENCE // 3)
+    # With a wide gap the sample was solved by chance, as where most rows are inactive.
+    added = is_solved * (
+        _PATIENCE // 3 if gap > RISE else _PATIENCE + sample.trend.failures_before + 1
+    )
+    trend = replace(sample.trend, failures=sample.trend.failures + added)
     has_samplers = any(own.size == math.inf for own in sample.terms)
     ending = (Status.STALLED, NEW_ROWS) if has_samplers and has_stopped(trend) else None
     return replace(sample, trend=trend), ending

@@ -12,10 +12,11 @@ from torch import Tensor
 from ..budget import GradientCost, Memory
 from ..errors import is_out_of_memory
 from ..graph.gradient_cost import gradient_cost
+from ..graph.graph import Graph
 from ..graph.layer_records import LayerRecord, find_layers
 from ..graph.layout import Flattener
 from ..graph.linearization import Linearization
-from ..graph.nodes import RESHAPES, Edge, Graph, backward, kind, vectorized_product
+from ..graph.nodes import RESHAPES, Edge, backward, kind, vectorized_product
 from ..graph.outer_loss_search import Search, find_outer_losses
 from ..graph.outer_losses import DiagonalLoss, OuterLoss, read_outer_loss
 from ..graph.row_map import all_uses

@@ -5,7 +5,8 @@ import math
 from torch.autograd.graph import Node
 
 from ..budget import CALL, ENTRY, HIDDEN, GradientCost
-from .nodes import CUSTOM, RESHAPES, VIEWS, Edge, Graph, follow, kind, operand, shape_of
+from .graph import Graph
+from .nodes import CUSTOM, RESHAPES, VIEWS, Edge, follow, kind, operand, shape_of
 from .outer_loss_search import find_outer_losses
 
 # Past this width, diagonalising a Kronecker factor costs more than its extra coupling saves.

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
+from .graph import Graph
 from .layout import Flattener, Layer, Layout
 from .nodes import (
     RESHAPES,
     Edge,
-    Graph,
     as_signed,
     dtype_of,
     kind,

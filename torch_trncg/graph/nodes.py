@@ -3,8 +3,7 @@
 import functools
 import re
 import warnings
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -18,6 +17,7 @@ from ..errors import is_out_of_memory
 Edge = GradientEdge
 Path = tuple[int, ...]
 
+PLAIN_TYPES = Tensor, nn.Parameter
 _NO_END = 2**63 - 1
 CUSTOM = "custom "
 REENTRANT_CHECKPOINT = CUSTOM + "CheckpointFunction"
@@ -34,7 +34,7 @@ VIEWS = (RESHAPES - {"Clone", "ToCopy"}) | frozenset(
 
 
 @functools.cache
-def _kind_of_type(node_type: type) -> str:
+def kind_of_type(node_type: type) -> str:
     if node_type.__name__ == "PowBackward2":
         return "ScalarToPower"
     name = re.sub(r"Backward\d*$", "", node_type.__name__)
@@ -43,7 +43,7 @@ def _kind_of_type(node_type: type) -> str:
 
 def kind(node: Node) -> str:
     """The operation that made a node: "Mm" for `MmBackward0`."""
-    name = _kind_of_type(type(node))
+    name = kind_of_type(type(node))
     if name == "Slice" and saved(node, "step") == 1 and not saved(node, "start"):
         # Older releases record the colon of `b[:, None]`.
         return "Alias" if saved(node, "end") == _NO_END else name
@@ -58,7 +58,7 @@ def saved(node: Node, name: str) -> Any:
 
 def plain_tensor(tensor: Tensor) -> Tensor:
     """Without its subclass, whose methods may need what only its own library sets."""
-    return tensor if type(tensor) in (Tensor, nn.Parameter) else tensor.as_subclass(Tensor)
+    return tensor if type(tensor) in PLAIN_TYPES else tensor.as_subclass(Tensor)
 
 
 def saved_dim(node: Node, name: str = "dim") -> int:
@@ -76,6 +76,10 @@ def shape_of(edge: Edge) -> tuple[int, ...]:
 
 def dtype_of(edge: Edge) -> torch.dtype:
     return edge.node._input_metadata[edge.output_nr].dtype
+
+
+def dtypes_of(node: Node) -> list[torch.dtype]:
+    return [entry.dtype for entry in node._input_metadata]
 
 
 def sequence_number(node: Node) -> int:
@@ -214,102 +218,13 @@ def unwatched_grad(tensor: Tensor) -> Tensor | None:
         return tensor.grad
 
 
-class Graph:
-    """The nodes under a loss, and how they lead to the parameters."""
+def flatten_all(tensors: Sequence[Any]) -> Tensor:
+    return torch._utils._flatten_dense_tensors(tensors)
 
-    def __init__(self, loss: Tensor, parameters: Sequence[Tensor]) -> None:
-        self.loss = loss
-        self.root = torch.autograd.graph.get_gradient_edge(loss)
-        self.operands: dict[Node, tuple[tuple[Node | None, int], ...]] = {}
-        # The index of the parameter that each leaf stands for.
-        self.leaves: dict[Node, int] = {}
-        # Whether a parameter that is not ours would get a gradient too.
-        self.has_other_leaves = False
-        numbers = {id(parameter): number for number, parameter in enumerate(parameters)}
-        pending = [self.root.node]
-        for node in pending:
-            if node in self.operands:
-                continue
-            self.operands[node] = parents = node.next_functions
-            pending += [parent for parent, _ in parents if parent is not None]
-            if parents:
-                continue
-            if id(leaf := getattr(node, "variable", None)) in numbers:
-                self.leaves[node] = numbers[id(leaf)]
-            elif isinstance(leaf, nn.Parameter):
-                self.has_other_leaves = True
 
-    @classmethod
-    def of(cls, loss: Tensor, parameters: Sequence[Tensor]) -> "Graph | None":
-        return cls(loss, parameters) if loss.requires_grad else None
+def unflatten_all(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    return list(torch._utils._unflatten_dense_tensors(vector, like))
 
-    @functools.cached_property
-    def signature(self) -> int:
-        """The same, within a process, for graphs that ran the same operations in the same order."""
-        return hash((*map(type, self.operands), *self.leaves.values()))
 
-    @functools.cached_property
-    def kinds(self) -> frozenset[str]:
-        return frozenset(map(_kind_of_type, set(map(type, self.operands))))
-
-    @functools.cached_property
-    def consumers(self) -> dict[Node, list[tuple[Node, int]]]:
-        """For each node, the nodes that read it and the position at which they do."""
-        readers = defaultdict(list)
-        for node, parents in self.operands.items():
-            for position, (parent, _) in enumerate(parents):
-                if parent is not None:
-                    readers[parent].append((node, position))
-        return readers
-
-    @functools.cached_property
-    def trainable(self) -> set[Node]:
-        """The nodes whose output depends on a parameter."""
-        found = set(self.leaves)
-        pending = list(found)
-        for node in pending:
-            for reader, _ in self.consumers[node]:
-                if reader not in found:
-                    found.add(reader)
-                    pending.append(reader)
-        return found
-
-    def trainable_operands(self, node: Node) -> list[tuple[int, Edge]]:
-        return [
-            (position, Edge(parent, output))
-            for position, (parent, output) in enumerate(self.operands[node])
-            if parent is not None and parent in self.trainable
-        ]
-
-    def under(self, tops: Iterable[Node]) -> set[Node]:
-        """These nodes and all that they were computed from."""
-        found = set(tops)
-        pending = list(found)
-        for node in pending:
-            for parent, _ in self.operands.get(node) or node.next_functions:
-                if parent is not None and parent not in found:
-                    found.add(parent)
-                    pending.append(parent)
-        return found
-
-    def made_before(self, number: int) -> set[Node]:
-        """The trainable nodes, other than views, that are older than this sequence number."""
-        old = [n for n in self.operands if n._sequence_nr() < number and kind(n) not in VIEWS]
-        return {node for node in old if node in self.trainable and node not in self.leaves}
-
-    def padding_rows(self) -> set[tuple[int, int]]:
-        """Each embedding's padding row, as its parameter's index and the row's."""
-        found = set()
-        for node, parents in self.operands.items():
-            if kind(node).startswith("Embedding") and 0 <= saved(node, "padding_idx") < 2**63:
-                table = parents[0][0]
-                while table is not None and kind(table) in RESHAPES:
-                    table = self.operands[table][0][0]
-                if table is not None and table in self.leaves:
-                    found.add((self.leaves[table], saved(node, "padding_idx")))
-        return found
-
-    def coarsest_eps(self) -> float:
-        """The rounding unit of the least precise tensor on the way, as under autocast."""
-        dtypes = {entry.dtype for node in self.operands for entry in node._input_metadata}
-        return max(torch.finfo(d).eps for d in dtypes if d.is_floating_point or d.is_complex)
+def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
+    torch._foreach_copy_(targets, sources)

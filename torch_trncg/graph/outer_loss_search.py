@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from .nodes import CUSTOM, RESHAPES, Edge, Graph, Path, kind, saved
+from .graph import Graph
+from .nodes import CUSTOM, RESHAPES, Edge, Path, kind, saved
 from .uses import NORMALISATIONS
 
 DISTANCES = frozenset({"MseLoss", "HuberLoss", "SmoothL1Loss"})

@@ -12,7 +12,8 @@ from ..bounds.box import Box
 from ..budget import CALL, ENTRY
 from ..closures.parameters import Parameters
 from ..graph.gradient_cost import gradient_cost
-from ..graph.nodes import Graph, reaches
+from ..graph.graph import Graph
+from ..graph.nodes import reaches
 from ..linalg.vectors import norms, probe_like
 from ..objectives.trial_errors import is_numerical
 from .terms import TILE, NamedTerm, Rows, selected

@@ -94,11 +94,11 @@ class TermsObjective:
         due = (1 + _BALANCE_SHARE) * work
         return replace(sample, terms=terms, balance_at=due, balancings=sample.balancings + changed)
 
-    def batches(self, sample: Sample, count: int) -> Iterator[Closure]:
-        """Within `Evaluator.run`: the losses of so many small batches, which are drawn at once."""
+    def batches(self, sample: Sample, count: int, multiple: float) -> Iterator[Closure]:
+        """Within `Evaluator.run`: the losses of so many batches, of this multiple of a first sample."""
 
         def split(term: NamedTerm, own: TermSample) -> list[Rows]:
-            size, home = own.cost.first_count, self.evaluator.parameters.home
+            size, home = round(multiple * own.cost.first_count), self.evaluator.parameters.home
             if term.size <= size:
                 return count * [term.tensors]
             rows = Subset.of(term, count * size, home).rows(term, home)

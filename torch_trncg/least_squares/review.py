@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..budget import VALUE_WORK, Memory
 from .evaluator import Evaluator
-from .growth import GROWTH, Progress, should_grow
+from .growth import GROWTH, Progress, Trend, should_grow
 from .inspection import require_finite
 from .sample import Sample, TermSample, graph_size
 from .subset import Subset
@@ -116,7 +116,12 @@ class Review:
             terms, failed = self._grown(before, reached, memory)
         origin = reached if was_fitted and reached.loss <= RISE * best.loss else best
         trend = sample.trend.after(best.values, self.weights, failed=failed)
-        return replace(self._drawn(terms, origin, best, reached), trend=trend), best, before
+        drawn = self._drawn(terms, origin, best, reached)
+        if self.evaluator.anywhere(
+            any(a.drawn and not b.drawn for a, b in zip(terms, drawn.terms, strict=True))
+        ):
+            trend = Trend()  # A term has all of its rows for the first time.
+        return replace(drawn, trend=trend), best, before
 
     def _grown(
         self, before: Evaluation, reached: Evaluation, memory: Memory

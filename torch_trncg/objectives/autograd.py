@@ -3,7 +3,7 @@
 import math
 import traceback
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,8 @@ from ..closures.refusals import HOW_TO_WRITE, explain_backward_error, refuse_ree
 from ..errors import is_out_of_memory
 from ..gauss_newton.reader import Reader
 from ..graph.gradient_cost import gradient_cost
-from ..graph.nodes import CUSTOM, Graph, backward, has_hooks
+from ..graph.graph import Graph
+from ..graph.nodes import CUSTOM, backward, has_hooks
 from ..linalg.devices import float64_slowdown
 from .base import CheckResults, Objective, Point, differs
 from .derivative_checks import KINKS, ProductChecker, Traits
@@ -140,7 +141,8 @@ class AutogradObjective(Objective):
                 f"detach(), item() or torch.no_grad(). {HOW_TO_WRITE}"
             )
         if self.gradient_cost is not None:
-            self.gradient_cost = self.gradient_cost.plus(gradient_cost(graph))
+            cost = replace(gradient_cost(graph), differentiates=recording.behavior.differentiates)
+            self.gradient_cost = self.gradient_cost.plus(cost)
         self._kinds |= graph.kinds
         if any(kind.startswith("Embedding") for kind in graph.kinds):
             self._padding |= graph.padding_rows()

@@ -2,19 +2,31 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..budget import Counts
-from ..closures.capture import Closure, record
+from ..closures.capture import Closure, Recording, record, record_own_gradient
 from ..closures.gradient import Gradient
 from ..closures.model_state import ModelState
 from ..linalg.vectors import widen
 from .autograd import Derivatives
 from .ranks import Ranks
 from .trial_errors import is_numerical
+
+
+@dataclass(frozen=True)
+class Calling:
+    """How the closure must be called, as its last watched call has shown."""
+
+    # Whether the loss holds derivatives, and whether the closure fills `.grad` itself.
+    differentiates: bool = True
+    calls_backward: bool = False
+    # Whether it changes no buffer or parameter, so that a single call needs no watching.
+    is_plain: bool = False
 
 
 class Batch:
@@ -27,14 +39,15 @@ class Batch:
         self,
         closure: Closure,
         model_state: ModelState,
+        calling: Calling,
         counts: Counts,
         ranks: Callable[[bool], Ranks | None],
     ) -> None:
         self._closure, self.model_state, self._counts = closure, model_state, counts
         self._ranks, self._calls = ranks, 0
-        # What the first call returned, and whether the loss holds derivatives.
+        self.calling = self.next_calling = calling
+        # What the first call returned.
         self.returned: Any = None
-        self.differentiates = False
 
     def value(self, x: Tensor, *, is_trial: bool = False) -> float:
         """At a trial point a numerical error counts as NaN."""
@@ -66,14 +79,31 @@ class Batch:
         parameters.load(x)
         model_state.replay.rewind()
         self._counts.closure_evals += 1
-        with model_state.first_evaluation():
-            recording = record(self._closure, model_state, entry=gradient or not self._calls)
+        if not self.calling.is_plain:
+            recording = self._watched(entry=gradient or not self._calls)
+        elif self.calling.calls_backward:
+            recording = record_own_gradient(self._closure, model_state)
+        else:
+            recording = record(self._closure, model_state, entry=True, watch=False)
         if not self._calls:
             self.returned = recording.as_returned(model_state.sign)
-        self._calls, self.differentiates = self._calls + 1, recording.behavior.differentiates
+        self._calls += 1
         if not gradient:
             return widen(x.new_empty(1)).fill_(recording.value)
         self._counts.grad_evals += 1
         found: Gradient | None = recording.left_gradient or recording.gradient
         found = found or Derivatives(recording.loss, parameters).gradient()
         return torch.cat([x.new_full((1,), recording.value), found.vector])
+
+    def _watched(self, *, entry: bool) -> Recording:
+        model_state = self.model_state
+        model_state.unfuse(self.calling.differentiates)
+        with model_state.first_evaluation():
+            recording = record(self._closure, model_state, entry=entry)
+        seen = recording.behavior
+        changes = model_state.written or model_state.replay.moves_buffers or model_state.replicated
+        is_hidden = seen.calls_backward and recording.returned_value != recording.value
+        is_plain = not (changes or is_hidden or (seen.differentiates and seen.meets_fused_layer))
+        is_plain &= seen.calls_backward or recording.left_gradient is None
+        self.next_calling = Calling(seen.differentiates, seen.calls_backward, is_plain)
+        return recording

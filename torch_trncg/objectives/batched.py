@@ -15,7 +15,7 @@ from ..closures.gradient import Gradient
 from ..gauss_newton.jacobian_source import Trial
 from ..gauss_newton.matrix import GaussNewton
 from ..gauss_newton.model import Costs, Curvature
-from ..graph.nodes import Graph
+from ..graph.graph import Graph
 from ..kronecker.coordinates import Coordinates
 from ..kronecker.moments import empty_moments
 from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting

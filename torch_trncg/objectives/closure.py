@@ -19,9 +19,9 @@ from ..closures.unfused import holds_fused_kernel
 from ..gauss_newton.matrix import GaussNewton
 from ..gauss_newton.model import Curvature
 from ..gauss_newton.reader import Reader
+from ..graph.graph import Graph
 from ..graph.nodes import (
     REENTRANT_CHECKPOINT,
-    Graph,
     has_accumulation_hooks,
     next_sequence_number,
     set_versions,

@@ -57,7 +57,12 @@ class DistributedObjective(Objective):
         if (cost := self.local.gradient_cost) is not None:
             mean = GradientCost(*self.ranks.mean_of(*astuple(cost)))  # type: ignore[arg-type]
             # Ranks never use fused kernels, since every evaluation keeps its graph.
-            self.gradient_cost = replace(mean, layered=mean.layered > 0, fused_share=1.0)
+            self.gradient_cost = replace(
+                mean,
+                layered=mean.layered > 0,
+                differentiates=mean.differentiates > 0,
+                fused_share=1.0,
+            )
         local = self.local
         traits = local.needs_checks(point), local.has_hooks, local.projects, local.gradient_only
         value, new, *shares = self.ranks.mean_of(point.value, *traits)

@@ -15,7 +15,8 @@ from torch.autograd.graph import Node
 from ..budget import Memory
 from ..gauss_newton.matrix import GaussNewton
 from ..gauss_newton.reader import Reader
-from ..graph.nodes import Graph, follow
+from ..graph.graph import Graph
+from ..graph.nodes import follow
 from ..graph.outer_losses import OuterLoss
 from ..linalg.vectors import probe_like
 from ..objectives.base import Point
