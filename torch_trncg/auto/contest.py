@@ -31,7 +31,9 @@ class Curve:
 
     marks: tuple[float, ...] = ()
     levels: tuple[float, ...] = ()
+    # The work now, and at its start.
     work: float = 0.0
+    start: float = 0.0
     # Of the window that is open: the work at its start, and the sum and the number of its losses.
     opened: float = 0.0
     total: float = 0.0
@@ -47,11 +49,13 @@ class Curve:
 
     def after(self, loss: float, flops: float, least_count: int) -> "Curve":
         work, total, count = self.work + flops, self.total + loss, self.count + 1
-        if count < least_count or work - self.opened < _WINDOW * work:
+        if count < least_count or work - self.opened < _WINDOW * (work - self.start):
             return replace(self, work=work, total=total, count=count)
         kept = max(sum(mark >= _SPAN * work for mark in self.marks), 2)
         marks, levels = self.marks[-kept:], self.levels[-kept:]
-        return Curve((*marks, (self.opened + work) / 2), (*levels, total / count), work, work)
+        return Curve(
+            (*marks, (self.opened + work) / 2), (*levels, total / count), work, self.start, work
+        )
 
     def forecast(self, flops: float) -> float:
         """After so much more work. A loss that may be negative is continued as a line in log(work)."""
@@ -72,7 +76,7 @@ class Contest:
     exact: Curve = field(default_factory=Curve)
     stochastic: Curve = field(default_factory=Curve)
     runs_stochastic: bool = False
-    # Whether only the other steps will run from now on, or only stochastic ones.
+    # Whether the kind that is running will do so from now on.
     is_over: bool = False
     # All work so far, and the first loss.
     work: float = 0.0
@@ -115,6 +119,6 @@ class Contest:
         has_waited = self.work > _LONG_WAIT * max(self.restarted_at, self.exact.work or math.inf)
         if not (has_waited or (has_fallen and self.work > _SHORT_WAIT * self.restarted_at)):
             return False
-        self.exact = Curve(curve.marks[-1:], curve.levels[-1:], curve.work, curve.work)
+        self.exact = Curve(curve.marks[-1:], curve.levels[-1:], curve.work, curve.work, curve.work)
         self.runs_stochastic, self.restarted_at = False, self.work
         return True

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..bounds.box import Box
 from ..budget import VALUE_WORK, Memory
-from ..graph.layout import Flattener
+from ..closures.parameters import Parameters
 from ..kronecker.soap import Shape, Soap, Stacks, stacks_of, widest_axis
 from ..linalg.vectors import is_finite
 from ..objectives.batch import Batch, Calling
@@ -61,7 +61,7 @@ class Stochastic:
     learnt: Calling = field(default_factory=Calling)
 
     @classmethod
-    def start(cls, x: Tensor, flat: Flattener, flops: float, memory: Memory) -> "Stochastic":
+    def start(cls, x: Tensor, flat: Parameters, flops: float, memory: Memory) -> "Stochastic":
         """`flops` are a gradient's."""
         widest = widest_axis(_shapes(flat), x, flops, memory.kronecker_factors)
         soap = Soap.start(stacks_of(_shapes(flat), widest, x.device), x)
@@ -85,7 +85,7 @@ class Stochastic:
             return self.last_value * self.average_value / self.value
         return self.last_value + self.average_value - self.value
 
-    def flops(self, flat: Flattener, gradient: float) -> float:
+    def flops(self, flat: Parameters, gradient: float) -> float:
         """Of the next update."""
         return gradient * (1 + VALUE_WORK * self.probes) + self._stacks(flat).flops
 
@@ -93,7 +93,7 @@ class Stochastic:
         """The program has edited the parameters, so the earlier iterates are left out."""
         return replace(self, x=x, average=x, averaged_from=self.soap.count)
 
-    def after(self, batch: Batch, flat: Flattener, box: Box | None) -> Update | None:
+    def after(self, batch: Batch, flat: Parameters, box: Box | None) -> Update | None:
         """None for a batch that is NaN or infinite at the average too."""
         state = self
         value, gradient, x = batch.first_order(self.x, is_trial=self.x is not self.average)
@@ -121,7 +121,7 @@ class Stochastic:
         )
         return replace(self, share=min(self.share * change, 1.0), value=value, average_value=level)
 
-    def _updated(self, gradient: Tensor, flat: Flattener, box: Box | None) -> "Stochastic":
+    def _updated(self, gradient: Tensor, flat: Parameters, box: Box | None) -> "Stochastic":
         if box is not None:
             gradient = gradient.masked_fill(box.blocks(self.x, -gradient), 0)
         soap, direction = self.soap.step(self._stacks(flat), gradient)
@@ -135,15 +135,15 @@ class Stochastic:
         average = flat.representable(self.average.lerp(x, _TAIL / averaged))
         return replace(self, x=x, average=box.project(average) if box else average, soap=soap)
 
-    def _stacks(self, flat: Flattener) -> Stacks:
+    def _stacks(self, flat: Parameters) -> Stacks:
         return stacks_of(_shapes(flat), self.widest, self.x.device)
 
 
-def _shapes(flat: Flattener) -> tuple[Shape, ...]:
+def _shapes(flat: Parameters) -> tuple[Shape, ...]:
     return tuple((*p.shape, 2) if p.is_complex() else tuple(p.shape) for p in flat.parameters)
 
 
-def _sizes(x: Tensor, flat: Flattener) -> Tensor:
+def _sizes(x: Tensor, flat: Parameters) -> Tensor:
     """A bias, a scale or a matrix that starts small moves as far as the typical matrix."""
     pieces = x.split(flat.sizes)
     own = [float(piece.square().mean().sqrt()) if len(piece) else 0.0 for piece in pieces]

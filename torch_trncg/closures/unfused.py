@@ -12,14 +12,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..graph.graph import Graph
+from ..graph.kinds import named
 from ..graph.nodes import has_own_kernel
-
-# How the names of the nodes begin that would not be there with the layers written out.
-_FUSED_NODES = ("ScaledDotProduct", "NativeLayerNorm", "WeightNorm", "FusedRmsNorm", "Linear")
 
 
 def holds_fused_kernel(graph: Graph) -> bool:
-    return any(name.startswith(_FUSED_NODES) or "Rnn" in name for name in graph.kinds)
+    return any(named(name).is_fused for name in graph.kinds)
 
 
 def _layer_norm(

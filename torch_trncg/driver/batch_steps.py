@@ -106,6 +106,8 @@ class BatchSteps:
         contest, cost = state.contest, state.work.gradient
         if not contest.work and cost.layered and cost.width > MOST_WIDTH:
             contest.runs_stochastic, contest.work = True, flops
+            # One batch says too little about so many residuals, unless they are an equation's.
+            contest.is_over = not cost.differentiates
         else:
             contest.observe(loss, flops, _LEAST_EXACT, 0.0)
 

@@ -113,7 +113,7 @@ def _schema() -> int:
     def described(kind: Any) -> str:
         if isinstance(kind, type) and is_dataclass(kind):
             return str({name: described(own) for name, own in typing.get_type_hints(kind).items()})
-        return str([*map(described, typing.get_args(kind))] or getattr(kind, "__name__", ""))
+        return ",".join(map(described, typing.get_args(kind))) or getattr(kind, "__name__", "")
 
     return zlib.crc32(described(State).encode())
 

@@ -153,7 +153,7 @@ class TermSteps:
             self._adopt(*objective.review(planned, _LEAST_POOL, solver.next_seed()).first(x), False)
             state.contest, state.stochastic = self._new_contest(), None
         elif state.sample.best is not None and not torch.equal(x, state.sample.best):
-            state.sample = replace(state.sample, origin=x, best=x, trend=Trend())
+            state.sample = replace(state.sample, origin=x, best=x, values=(), trend=Trend())
             state.stochastic = state.stochastic and state.stochastic.moved_to(x)
             solver.stop(Status.RUNNING)
         if termination.has_stopped(state.sample.trend) and not solver.done:
@@ -259,8 +259,12 @@ class TermSteps:
             level = (best if was_fitted else reached).loss
             if state.contest.observe(min(level, 1e300), flops + 2 * review.flops, 1, _PATIENCE):
                 # A first sample would only overfit a point that has seen so many rows.
-                terms = (t.resized(max(t.count, _RESTART * t.cost.first_count)) for t in sample.terms)
-                sample = objective.review(replace(sample, terms=tuple(terms)), _LEAST_POOL, solver.next_seed()).first(best.x)[0]
+                terms = (
+                    t.resized(max(t.count, _RESTART * t.cost.first_count)) for t in sample.terms
+                )
+                sample = objective.review(
+                    replace(sample, terms=tuple(terms)), _LEAST_POOL, solver.next_seed()
+                ).first(best.x)[0]
         if os.environ.get("V"):
             print(
                 f"{state.counts.iterations} {state.method.curvature[:22]:22} W={state.contest.work:.2g} g={flops / gradient:.0f} now={reached.loss:.2e} best={before.loss:.2e} rows={[t.count for t in sample.terms]} lam={state.auto.selection.steps.levenberg_marquardt.damping:.1e} f={[f'{t.factor:.1e}' for t in sample.terms]}"

@@ -1,21 +1,25 @@
 """Find the factored Jacobian of one graph, check it, and keep it in each dtype asked for."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from ..budget import GradientCost, Memory
+from ..budget import CALL, GradientCost, Memory
 from ..graph.layer_records import LayerRecord
-from ..graph.layout import Layout
+from ..graph.layout import Layer, Layout
 from ..graph.linearization import Linearization
 from ..graph.row_map import Pass, TooMany, all_uses, map_rows
+from ..kronecker.coordinates import Coordinates
 from ..linalg.vectors import agree, norms, probe_like
 from ..linalg.workspace import Workspace
+from .costs import JacobianSize, factored_entries
 from .jacobian import FactoredJacobian, kept_rows
+from .jacobian_matrices import formed
+from .model import Jacobian, Trial
 
 # With more passes a term than this, products are cheaper through autograd than through J.
 _FEW_PASSES = 2
@@ -23,13 +27,8 @@ _MOST_PASSES = 128
 # The most passes in all that are worth making at every step, for the sake of its products.
 _CHEAP_TOTAL = 24
 _FEW_UNSTRUCTURED = 4
-
-
-class Trial(Protocol):
-    """An evaluated point. `loss` has its graph, where one graph covers all of the data."""
-
-    x: Tensor
-    loss: Tensor | None
+# To rotate a layer's part of J, form it, and solve with it.
+_CALLS_A_LAYER = 60
 
 
 @dataclass
@@ -37,6 +36,8 @@ class RowMemory:
     """What earlier steps found out about the rows of a graph of this shape."""
 
     passes: list[Pass] | None = None
+    # Passes that the shapes suggest, until they have been checked.
+    guess: list[Pass] = field(default_factory=list)
     # The most passes a term that a search has failed with.
     failed_with: int = 0
     # How many passes a search that gave up had come to expect.
@@ -46,7 +47,7 @@ class RowMemory:
 
 
 @dataclass
-class JacobianSource:
+class JacobianSource(Jacobian):
     linear: Linearization
     records: list[LayerRecord]
     layout: Layout
@@ -137,16 +138,43 @@ class JacobianSource:
         call_share = self.rows.cost.call_share if self.rows.cost else 0.0
         return 1 - call_share * (1 - 1 / self.batch_size)
 
-    def residual_change(self, jacobian: FactoredJacobian, trial: Trial) -> Tensor | None:
-        """r′ - r, in the order and the dtype of this Jacobian's rows."""
+    def factored(self, coordinates: Coordinates, *, in_full: bool = False) -> FactoredJacobian:
+        jacobian = self.in_dtype(coordinates.dtype).times(coordinates)
+        self.linear.remember_inputs()
+        return formed(jacobian, self.workspace) if in_full else jacobian
+
+    def residuals(self, factored: FactoredJacobian) -> tuple[Tensor, bool]:
+        gives_gradient = self.pulled_residuals is not None and factored.weights is None
+        return factored.own_rows(self.linear.residuals()), gives_gradient
+
+    def change(self, factored: FactoredJacobian, trial: Trial) -> Tensor | None:
         if trial.loss is None or (change := self.linear.change(trial.loss)) is None:
             return None
-        return jacobian.own_rows(change)
+        return factored.own_rows(change)
 
-    def pulled_change(self, jacobian: FactoredJacobian, trial: Trial) -> Tensor | None:
-        """Jᵀ(r′ - r)."""
-        change = self.residual_change(jacobian, trial)
-        return None if change is None else jacobian.pull(change)
+    def sizes(self, gradient: float, layout: Layout) -> JacobianSize:
+        mapped = self.may_map
+        # Solvers are compared with products, which a sample of the rows makes cheaper too.
+        gradient *= self.kept_share if self.cheap else 1
+        rows = round(self.linear.size * (self.kept_share if mapped else 1))
+        unstructured = layout.unstructured_size if mapped else layout.size
+        layers, found = (self._terms(own) if mapped else [] for own in (layout, self.layout))
+        passes = 1 + self.pass_count * mapped + self.column_cost * min(unstructured, rows)
+        build = gradient * passes + _CALLS_A_LAYER * CALL * len(layers)
+        # J is held as it was found, and in these coordinates.
+        held = factored_entries(found + layers) + 2 * rows * unstructured
+        shape = self.linear.size, rows, layout.size, unstructured
+        return JacobianSize(*shape, layers, gradient, build, held, self.memory.direct_solver / 8)
+
+    def _terms(self, layout: Layout) -> list[tuple[Layer, float]]:
+        counts: list[float]
+        if known := self.known:
+            counts = [sum(b.terms * len(b.outputs) for b in blocks) for blocks in known.blocks]
+        else:
+            # Each pass reaches only the uses under its own outer loss.
+            passes = max(self.pass_count / len(self.linear.outer_losses), 1) * self.kept_share
+            counts = [passes * sum(use.count for use in record.uses) for record in self.records]
+        return list(zip(layout.layers, counts, strict=False))
 
     def fits(self, entries: float) -> bool:
         return 8 * entries <= self.memory.direct_solver
@@ -161,6 +189,17 @@ class JacobianSource:
             return None
         if memory.passes is not None and (jacobian := self._checked(memory.passes)):
             return jacobian
+        if memory.guess:
+            # No fewer passes can do, since the layers have no more rows than the outer losses.
+            if max(Counter(group.outer for group in memory.guess).values()) > most_passes:
+                return None
+            if len(memory.guess) > total:
+                memory.expected = len(memory.guess)
+                return None
+            guess, memory.guess = memory.guess, []
+            if jacobian := self._checked(guess):
+                memory.passes = guess
+                return jacobian
         try:
             memory.passes = map_rows(self.linear, self.records, most_passes, total)
         except TooMany as many:

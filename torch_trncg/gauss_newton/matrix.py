@@ -6,13 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..budget import CALL, ENTRY
 from ..graph.outer_loss_search import SQUARES
 from ..kronecker.coordinates import Coordinates
 from ..kronecker.moments import layer_moments
-from .costs import count_costs
+from .costs import factored_entries
 from .jacobian_matrices import add_normal_matrix
-from .jacobian_source import JacobianSource, Trial
-from .model import Costs, Curvature
+from .jacobian_source import JacobianSource
+from .model import Costs, Curvature, Trial
 from .sampling import sample_rows
 
 
@@ -70,7 +71,7 @@ class GaussNewton(Curvature):
         source = self.source
         # The counts change only when more is learnt about the rows.
         if (known := (source.cheap is None, source.may_map, source.pass_count)) not in self._costs:
-            self._costs[known] = count_costs(source, self._node_count)
+            self._costs[known] = _count_costs(source, self._node_count)
         return self._costs[known]
 
     def decay(self) -> Tensor | None:
@@ -92,3 +93,16 @@ class GaussNewton(Curvature):
         if not self.complete or self._diagonal is not None:
             return False
         return all(outer.residual() is not None for outer in self.linear.outer_losses)
+
+
+def _count_costs(source: JacobianSource, node_count: int) -> Costs:
+    layers = [(record.layer, use.count) for record in source.records for use in record.uses]
+    flops = sum(2 * terms * layer.size for layer, terms in layers if not layer.diagonal)
+    entries = factored_entries(layers)
+    gradient = 3 * flops + 3 * ENTRY * entries + CALL * (node_count + 10)
+    product = 2 * gradient
+    if source.cheap:
+        product = source.kept_share * (3 * flops + ENTRY * entries)
+        product += 10 * CALL * (len(source.records) + 1)
+    normal = source.sizes(gradient, source.layout).normal_flops
+    return Costs(gradient, product, normal, source.linear.size, node_count)

@@ -9,7 +9,50 @@ from torch import Tensor
 
 from ..graph.layout import Layout
 from ..kronecker.coordinates import Coordinates
-from .jacobian_source import JacobianSource, Trial
+from ..linalg.workspace import Workspace
+from .costs import JacobianSize
+from .jacobian import FactoredJacobian
+
+
+class Trial(Protocol):
+    """An evaluated point. `loss` has its graph, where one graph covers all of the data."""
+
+    x: Tensor
+    loss: Tensor | None
+
+
+class Jacobian(Protocol):
+    """All that a linear solver sees of the residuals r and their Jacobian J at one point."""
+
+    workspace: Workspace
+
+    @property
+    def known(self) -> FactoredJacobian | None:
+        """J, if it has been found already."""
+
+    @property
+    def may_map(self) -> bool:
+        """False once J is known to have no factored form."""
+
+    def mapped_within(self, passes: float) -> FactoredJacobian | None:
+        """J, if this many backward passes find it."""
+
+    def sizes(self, gradient: float, layout: Layout) -> JacobianSize:
+        """In coordinates with this layout, where a gradient takes these flops."""
+
+    def factored(self, coordinates: Coordinates, *, in_full: bool = False) -> FactoredJacobian:
+        """JW, with all of its entries if `in_full`."""
+
+    def residuals(self, factored: FactoredJacobian) -> tuple[Tensor, bool]:
+        """r in the order and the dtype of those rows, and whether Jᵀr is the whole gradient."""
+
+    def change(self, factored: FactoredJacobian, trial: Trial) -> Tensor | None:
+        """r′ - r in the same way, where the trial's residuals r′ can be read."""
+
+    def pulled_change(self, factored: FactoredJacobian, trial: Trial) -> Tensor | None:
+        """Jᵀ(r′ - r)."""
+        change = self.change(factored, trial)
+        return None if change is None else factored.pull(change)
 
 
 @dataclass(frozen=True)
@@ -35,7 +78,7 @@ class Curvature(Protocol):
     # Whether all of them are squares, as the terms of a `LeastSquares` are.
     only_squares: bool
     # None where G is a sum over batches or ranks, which have no one Jacobian.
-    source: JacobianSource | None = None
+    source: Jacobian | None = None
 
     def product(self, vector: Tensor) -> Tensor:
         """G·vector in the vector's dtype, which may be narrower than the point's."""

@@ -19,7 +19,7 @@ from ..graph.linearization import Linearization
 from ..graph.nodes import RESHAPES, Edge, backward, kind, vectorized_product
 from ..graph.outer_loss_search import Search, find_outer_losses
 from ..graph.outer_losses import DiagonalLoss, OuterLoss, read_outer_loss
-from ..graph.row_map import all_uses
+from ..graph.row_map import all_uses, rows_in_order
 from ..linalg.vectors import dot, norm, probe_like, read
 from ..linalg.workspace import Workspace
 from ..units.sizes import FEW
@@ -96,7 +96,9 @@ class Reader:
             *(outer.shape for outer in linear.outer_losses),
             *(use.count for use in all_uses(records)),
         )
-        rows = outcome.rows.get(shapes) or _remember(outcome.rows, shapes, RowMemory())
+        rows = outcome.rows.get(shapes) or _remember(
+            outcome.rows, shapes, RowMemory(guess=rows_in_order(linear, records, graph))
+        )
         diagonal = _decay_diagonal(decays, self._flat)
         source = JacobianSource(linear, records, layout, rows, self._memory, self._workspace)
         if (

@@ -6,15 +6,14 @@ from torch.autograd.graph import Node
 
 from ..budget import CALL, ENTRY, HIDDEN, GradientCost
 from .graph import Graph
+from .kinds import Family, layer_kind, named
 from .nodes import CUSTOM, RESHAPES, VIEWS, Edge, follow, kind, operand, shape_of
 from .outer_loss_search import find_outer_losses
+from .weights import NARROWINGS, PASSES_WEIGHTS, Shape, is_matrix
 
 # Past this width, diagonalising a Kronecker factor costs more than its extra coupling saves.
 WIDEST_BLOCK = 1100
-_PRODUCTS = frozenset({"Mm", "Bmm", "Mv", "Addmm", "Baddbmm", "Addmv"})
 _FACTORISATIONS = ("Linalg", "Cholesky", "Triangular")
-# Nodes that stand for whole loops.
-_FUSED = (CUSTOM, "MkldnnRnn", "CudnnRnn", "MiopenRnn", "LstmMps")
 
 
 def gradient_cost(graph: Graph) -> GradientCost:
@@ -24,7 +23,7 @@ def gradient_cost(graph: Graph) -> GradientCost:
             shape = shape_of(Edge(node, 0))
             flops += math.prod(shape) * (2 * ENTRY + 6 * _terms_an_entry(node, shape))
             entries += math.prod(shape)
-    flops += HIDDEN * any(name.startswith(_FUSED) for name in graph.kinds)
+    flops += HIDDEN * any(name.startswith(CUSTOM) or named(name).is_loop for name in graph.kinds)
     sides = _matrix_sides(graph)
     factorization = sum(factorization_flops(side) for pair in sides for side in pair)
     nodes, width = len(graph.operands), _width(graph) if sides else 1
@@ -49,31 +48,46 @@ def _matrix_sides(graph: Graph) -> list[tuple[int, int]]:
     """The orders of the two factors of each matrix of parameters that multiplies an input."""
     sides = {}
     for node, parents in graph.operands.items():
-        if (name := kind(node)) in _PRODUCTS or name in ("Convolution", "Embedding", "Linear"):
-            weights = parents[1:2] if name in ("Convolution", "Linear") else parents[-2:]
-            for leaf in filter(None, (_matrix_under(graph, parent) for parent, _ in weights)):
-                rows, *columns = shape_of(Edge(leaf, 0))
+        for position in (own := layer_kind(node)).weights:
+            if found := _matrix_under(graph, *parents[position]):
+                key, (rows, *columns) = found
                 # An embedding's rows have a diagonal factor.
-                sides[leaf] = 1 if name == "Embedding" else rows, math.prod(columns)
+                sides[key] = 1 if own.family is Family.EMBEDDING else rows, math.prod(columns)
     return list(sides.values())
 
 
-def _matrix_under(graph: Graph, node: Node | None) -> Node | None:
-    while node is not None and kind(node) in RESHAPES | {"Expand"}:
+def _matrix_under(graph: Graph, node: Node | None, output: int) -> tuple[object, Shape] | None:
+    """What identifies the matrix of parameters that this operand is made from, and its shape."""
+    shape: Shape = ()
+    while node is not None and node not in graph.leaves:
+        name, below = kind(node), [pair for pair in graph.operands[node] if pair[0] is not None]
+        if len(below) != 1 or name not in PASSES_WEIGHTS:
+            return None
+        own = shape_of(Edge(node, output))
+        shape, (node, output) = own if is_matrix(own) else shape, below[0]
+        if name in NARROWINGS and shape:
+            return ((node, shape), shape) if _is_made_of_leaf(graph, node) else None
+    if node is None:
+        return None
+    shape = own if len(own := shape_of(Edge(node, 0))) > 1 else shape
+    return (node, shape) if shape else None
+
+
+def _is_made_of_leaf(graph: Graph, node: Node | None) -> bool:
+    while node is not None and kind(node) in RESHAPES | NARROWINGS:
         node = graph.operands[node][0][0]
-    is_matrix = node is not None and node in graph.leaves and len(shape_of(Edge(node, 0))) > 1
-    return node if is_matrix else None
+    return node in graph.leaves
 
 
-def _terms_an_entry(node: Node, shape: tuple[int, ...]) -> int:
-    name = kind(node)
-    if name in _PRODUCTS:
+def _terms_an_entry(node: Node, shape: Shape) -> int:
+    own = layer_kind(node)
+    if len(own.weights) == 2:
         return _summed_size(node)
-    if name in ("Convolution", "Linear"):
+    if own.weights == (1,):
         weight = operand(node, 1)
         # A frozen kernel needs less work, and is taken to be a small one.
         return math.prod(shape_of(weight)[1:]) if weight else 3 * shape[1]
-    return shape[-1] if name.startswith(_FACTORISATIONS) and len(shape) > 1 else 0
+    return shape[-1] if kind(node).startswith(_FACTORISATIONS) and len(shape) > 1 else 0
 
 
 def _summed_size(node: Node) -> int:

@@ -96,9 +96,10 @@ class Graph:
 
     def padding_rows(self) -> set[tuple[int, int]]:
         """Each embedding's padding row, as its parameter's index and the row's."""
-        found = set()
-        for node, parents in self.operands.items():
-            if kind(node).startswith("Embedding") and 0 <= saved(node, "padding_idx") < 2**63:
+        found: set[tuple[int, int]] = set()
+        tables = {name for name in self.kinds if name.startswith("Embedding")}
+        for node, parents in self.operands.items() if tables else ():
+            if kind(node) in tables and 0 <= saved(node, "padding_idx") < 2**63:
                 table = parents[0][0]
                 while table is not None and kind(table) in RESHAPES:
                     table = self.operands[table][0][0]

@@ -6,8 +6,8 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from .graph import Graph
+from .kinds import Family, layer_kind
 from .nodes import CUSTOM, RESHAPES, Edge, Path, kind, saved
-from .uses import NORMALISATIONS
 
 DISTANCES = frozenset({"MseLoss", "HuberLoss", "SmoothL1Loss"})
 PRODUCTS = frozenset({"Mul", "Dot", "Vdot", "Mm", "Bmm", "Mv"})
@@ -19,11 +19,6 @@ _ALWAYS = DISTANCES | SOFTMAXES | {"Abs", "Cosh", "BinaryCrossEntropyWithLogits"
 # These can also wrap another outer loss, as in 1 - exp(-r²). They count only with none below.
 _LAST_RESORT = frozenset({"Exp", "Softplus", "LogSigmoid", "Log"})
 SQUARES = PRODUCTS | {"Pow", "MseLoss"}
-# The search ends where the model begins.
-_LAYERS = frozenset(
-    {"Addmm", "Addmv", "Baddbmm", "Convolution", "Embedding", "MkldnnRnnLayer", "CudnnRnn"}
-    | {"MiopenRnn", "LstmMps", "Linear", "NativeLayerNorm", "FusedRmsNorm", *NORMALISATIONS}
-)
 _SCALINGS = frozenset({"Mul", "Div", "Neg"})
 _AFFINE = _SCALINGS | {"Add", "Sub", "Rsub", "Where", "MaskedFill"}
 _MOST_NODES = 20_000
@@ -72,10 +67,15 @@ def _descend(graph: Graph, top: Node, start: Path, *, fall_back: bool) -> Search
 
 
 def _ends_search(graph: Graph, node: Node) -> bool:
+    """The search ends where the model begins."""
     name = kind(node)
     if name in PRODUCTS - {"Mul"}:
         return len(graph.trainable_operands(node)) > 1
-    return node in graph.leaves or name in _LAYERS or name.startswith(CUSTOM)
+    return (
+        node in graph.leaves
+        or layer_kind(node).family is not Family.NONE
+        or name.startswith(CUSTOM)
+    )
 
 
 def _input_of_outer_loss(graph: Graph, node: Node) -> Path | None:

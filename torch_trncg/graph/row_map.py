@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.vectors import agree, probe_like
+from .graph import Graph
 from .layer_records import LayerRecord
 from .linearization import Linearization
 from .nodes import kind, pass_back
@@ -59,6 +60,28 @@ def send_pass(
     whitened[index] = values
     seed = linear.outer_losses[outer].seed(whitened.view(linear.outer_losses[outer].shape))
     return linear.send({outer: seed}, [use.edge for use in uses])
+
+
+def rows_in_order(
+    linear: Linearization, records: Sequence[LayerRecord], graph: Graph
+) -> list[Pass]:
+    """The passes if row i of each layer belongs to row i of its outer loss, as in most terms.
+
+    There is then one for each column. The list is empty where the counts of rows do not fit.
+    """
+    uses, passes = all_uses(records), []
+    for number, outer in enumerate(linear.outer_losses):
+        if len(linear.outer_losses) > _MOST_TERMS or not outer.shape.numel():
+            return []
+        below, rows = graph.under([outer.edge.node]), (*outer.shape, 1)[0]
+        reached = [n for n, use in enumerate(uses) if use.node in below]
+        if any(uses[n].count != rows for n in reached) or (
+            not reached and outer.shape[1:].numel() > 1
+        ):
+            return []
+        positions = torch.arange(linear.sizes[number], device=linear.flat.device).view(rows, -1)
+        passes += [Pass(number, index, dict.fromkeys(reached, RowTable())) for index in positions.T]
+    return passes
 
 
 class TooMany(Exception):

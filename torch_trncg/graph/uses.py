@@ -10,26 +10,12 @@ from torch import Tensor
 from torch.autograd.graph import Node
 from torch.nn import functional
 
+from .kinds import Family, layer_kind
 from .nodes import Edge, kind, operand, saved, shape_of
 
 # From the gradient delivered to the node: the rows that came back, and the rows that went in.
 # The rows that came back to an embedding's one-hot side are held as indices.
 RowReader = Callable[[Tensor], tuple[Tensor, Tensor]]
-
-# For each matrix product: the position and saved name of its left and right operands.
-_MATRIX_PRODUCTS = {
-    "Mm": ((0, "self"), (1, "mat2")),
-    "Bmm": ((0, "self"), (1, "mat2")),
-    "Addmm": ((1, "mat1"), (2, "mat2")),
-    "Mv": ((0, "self"), (1, "vec")),
-}
-NORMALISATIONS = frozenset(
-    {"NativeBatchNorm", "NativeBatchNormLegit", "CudnnBatchNorm", "MiopenBatchNorm"}
-    | {"BatchNormWithUpdate", "NativeGroupNorm"}
-)
-# A GPU's cells take the two products, the old state, and then a bias for each product.
-_FUSED_CELLS = ("ThnnFusedLstmCell", "ThnnFusedGruCell")
-BIAS_POSITIONS = {"Addmm": 0, "Convolution": 2}
 
 
 @dataclass(frozen=True)
@@ -43,6 +29,8 @@ class Use:
     flipped: bool = False
     # Set where the operand acts on each unit alone.
     diagonal: bool = False
+    # The constant by which the parameter is multiplied on its way to the node.
+    scale: float | Tensor = 1.0
 
     @property
     def edge(self) -> Edge:
@@ -51,26 +39,30 @@ class Use:
 
 def read_use(node: Node, position: int, shape: tuple[int, ...]) -> Use | None:
     """How a node uses the operand of this shape at this position, if that is a known way."""
-    name, output = kind(node), shape_of(Edge(node, 0))
-    count = math.prod(output)
-    if not count:
+    own, output = layer_kind(node), shape_of(Edge(node, 0))
+    if not (count := math.prod(output)):
         return None
-    if name in _MATRIX_PRODUCTS and position != BIAS_POSITIONS.get(name):
-        return _matrix_use(node, position, shape, count)
-    if name == "Convolution" and position == 1:
-        if saved(node, "groups") != 1:
-            return None
-        size = (shape[0], math.prod(shape[1:]))
-        if saved(node, "transposed"):
-            positions = saved(node, "input").numel() // shape[0]
-            return Use(node, partial(_transposed_rows, node, shape[2:]), size, positions, True)
-        return Use(node, partial(_convolution_rows, node, shape[2:]), size, count // shape[0])
-    if name == "Embedding":
-        size = (shape[0], shape[1])
-        return Use(node, partial(_embedding_rows, node), size, count // shape[1], diagonal=True)
-    if name in _FUSED_CELLS:
+    if own.family is Family.CELL:
         return _cell_bias_use(node, position, shape)
+    if position in own.weights:
+        read = _WEIGHT_READERS.get(own.family)
+        return read and read(node, position, shape, count)
     return _vector_use(node, position, shape, output)
+
+
+def _convolution_use(node: Node, _: int, shape: tuple[int, ...], count: int) -> Use | None:
+    if saved(node, "groups") != 1:
+        return None
+    size = (shape[0], math.prod(shape[1:]))
+    if saved(node, "transposed"):
+        positions = saved(node, "input").numel() // shape[0]
+        return Use(node, partial(_transposed_rows, node, shape[2:]), size, positions, True)
+    return Use(node, partial(_convolution_rows, node, shape[2:]), size, count // shape[0])
+
+
+def _embedding_use(node: Node, _: int, shape: tuple[int, ...], count: int) -> Use:
+    rows = partial(_embedding_rows, node)
+    return Use(node, rows, (shape[0], shape[1]), count // shape[1], diagonal=True)
 
 
 def _cell_bias_use(node: Node, position: int, shape: tuple[int, ...]) -> Use | None:
@@ -87,7 +79,7 @@ def _cell_bias_use(node: Node, position: int, shape: tuple[int, ...]) -> Use | N
 
 
 def _matrix_use(node: Node, position: int, shape: tuple[int, ...], count: int) -> Use:
-    (left, left_name), (_, right_name) = _MATRIX_PRODUCTS[kind(node)]
+    left, (left_name, right_name) = layer_kind(node).weights[0], layer_kind(node).saved
     size = (shape[0], 1) if len(shape) == 1 else (shape[-2], shape[-1])
 
     def as_right(delivered: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,6 +94,13 @@ def _matrix_use(node: Node, position: int, shape: tuple[int, ...], count: int) -
     if position == left:
         return Use(node, as_left, size, count // size[0])
     return Use(node, as_right, size, count // size[1], flipped=True)
+
+
+_WEIGHT_READERS: dict[Family, Callable[..., Use | None]] = {
+    Family.PRODUCT: _matrix_use,
+    Family.CONVOLUTION: _convolution_use,
+    Family.EMBEDDING: _embedding_use,
+}
 
 
 def _convolution_rows(
@@ -146,12 +145,12 @@ def _vector_use(
     node: Node, position: int, shape: tuple[int, ...], output: tuple[int, ...]
 ) -> Use | None:
     """A scale or a shift, broadcast over the rows."""
-    name, size = kind(node), math.prod(shape)
+    own, size = layer_kind(node), math.prod(shape)
     entries = _entrywise_gradient(node, position)
     # With a single row, as in an initial condition, only a layer's own bias is known to be one.
-    if entries is None or (math.prod(output) < 2 * size and position != BIAS_POSITIONS.get(name)):
+    if entries is None or (math.prod(output) < 2 * size and position != own.bias):
         return None
-    if name == "Convolution" or name in NORMALISATIONS:
+    if own.family in (Family.CONVOLUTION, Family.NORMALISATION):
         dim = 1
     elif size in shape:
         dim = shape.index(size) - len(shape) if size > 1 else -1
@@ -170,12 +169,11 @@ def _entrywise_gradient(node: Node, position: int) -> Callable[[Tensor], Tensor]
     name = kind(node)
     if name == "Sub" and position == 1:
         return torch.neg
-    shifts = name in NORMALISATIONS and position == 2
-    if name in ("Add", "Sub") or shifts or position == BIAS_POSITIONS.get(name):
+    if name in ("Add", "Sub") or position == layer_kind(node).bias:
         return lambda delivered: delivered
     if name == "Mul":
         return lambda delivered: delivered * saved(node, ("other", "self")[position]).detach()
-    if name in NORMALISATIONS and position == 1:
+    if layer_kind(node).family is Family.NORMALISATION and position == 1:
         return lambda delivered: delivered * _normalised(node)
     return None
 

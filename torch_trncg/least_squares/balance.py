@@ -20,7 +20,7 @@ from .subset import Subset
 from .terms import NamedTerm
 
 # A trace is measured on this many rows, by as many products.
-_ROWS = 32
+_ROWS = 20
 # The factors stay as they are until one is off by more than this ratio.
 _TOLERANCE = 1.5
 
@@ -59,18 +59,15 @@ def amplification(derivatives: int, fall: float) -> float:
 
 
 def balanced(terms: Sequence[TermSample], traces: Sequence[float]) -> tuple[TermSample, ...]:
-    """A term's first factor gives it the others' trace, or else 1, so that no unit matters.
-
-    Later each factor moves halfway to the median term's trace, in the logarithm.
-    """
+    """Each term gets the median term's trace, or at first 1, so that no unit matters."""
     pairs = list(zip(terms, traces, strict=True))
     logs = {t.name: math.log(t.factor) + math.log(own) for t, own in pairs if 0 < own < math.inf}
     known = [logs[t.name] for t in terms if t.has_trace and t.name in logs]
     middle = median(known or [0.0])
-    share = 0.5 * any(abs(middle - log) > math.log(_TOLERANCE) for log in known)
+    is_off = any(abs(middle - log) > math.log(_TOLERANCE) for log in known)
 
     def moved(term: TermSample) -> TermSample:
-        miss = (middle - logs[term.name]) * (share if term.has_trace else 1.0)
+        miss = middle - logs[term.name] if is_off or not term.has_trace else 0.0
         return replace(term, factor=term.factor * math.exp(miss), has_trace=True)
 
     return tuple(moved(term) if term.name in logs else term for term in terms)

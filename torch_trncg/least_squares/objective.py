@@ -82,7 +82,7 @@ class TermsObjective:
         def trace(term: NamedTerm, own: TermSample) -> float:
             # Equal terms then draw equal rows.
             self.evaluator.seed(self._seed)
-            batch_size = int(self.memory.chunk_graph / (32 * own.cost.size or math.inf))
+            batch_size = int(self.memory.chunk_graph / (own.cost.first_count * own.cost.size + 1))
             found = trace_of(term, self.evaluator.parameters, max(batch_size, 1))
             return amplification(own.cost.derivatives, fall) * found
 

@@ -23,6 +23,8 @@ from .terms import NamedTerm, tiles
 
 # Steps go on from a point whose loss on unseen rows is up to this many times the best one's.
 RISE = float(os.environ.get("RISE", 4.0))
+# Below this share of the best loss so far, the best point need not be evaluated again.
+_CLEAR_GAIN = 0.7
 # The hard rows that are kept, over the rows of a sample.
 _HARD_SHARE = float(os.environ.get("HARD", 0.25))
 # Where the best point is outside the domain of a new row, it moves this far back to the start.
@@ -90,8 +92,11 @@ class Review:
         )
         rows = zip(terms, squares, self.pools, strict=True)
         values = evaluator.mean([own.share * float(s @ pool.weights) for own, s, pool in rows])
-        loss = sum(map(mul, self.weights, values))
-        loss += float(evaluator.parameters.penalty(x)) if evaluator.parameters.decays else 0.0
+        return self._evaluation(x, squares, values)
+
+    def _evaluation(self, x: Tensor, squares: list[Tensor], values: list[float]) -> Evaluation:
+        loss, flat = sum(map(mul, self.weights, values)), self.evaluator.parameters
+        loss += float(flat.penalty(x)) if flat.decays else 0.0
         return Evaluation(x, squares, values, math.inf if math.isnan(loss) else loss)
 
     def first(self, x: Tensor) -> tuple[Sample, Evaluation]:
@@ -107,12 +112,14 @@ class Review:
         """
         sample = self.sample
         assert sample.best is not None
-        before = reached if torch.equal(reached.x, sample.best) else self.at(sample.best)
+        before = self._evaluation(sample.best, [], list(sample.values))
+        if not (is_clear := reached.loss < _CLEAR_GAIN * before.loss and not sample.takes_all):
+            before = reached if torch.equal(reached.x, sample.best) else self.at(sample.best)
         if min(before.loss, reached.loss) == math.inf:
             before = self._retreated(before, start)
         best = reached if reached.loss <= before.loss else before
         terms, failed = list(sample.terms), False
-        if was_fitted:
+        if was_fitted and not is_clear:
             terms, failed = self._grown(before, reached, memory)
         origin = reached if was_fitted and reached.loss <= RISE * best.loss else best
         trend = sample.trend.after(best.values, self.weights, failed=failed)
@@ -164,7 +171,9 @@ class Review:
             )
             seen = own.seen + len(pool)
             drawn.append(replace(own, drawn=subset, start_value=float(value), hard=hard, seen=seen))
-        sample = replace(self.sample, terms=tuple(drawn), takes_all=False)
+        sample = replace(
+            self.sample, terms=tuple(drawn), takes_all=False, values=tuple(best.values)
+        )
         if self.evaluator.anywhere(any(own.drawn for own in drawn)):
             return replace(sample, is_whole=False, origin=origin.x, best=best.x)
         return replace(sample, is_whole=True, origin=None, best=None)

@@ -64,6 +64,8 @@ class Sample:
     # Where it was drawn, and the best point by the loss on unseen rows. A whole one has neither.
     origin: Tensor | None = None
     best: Tensor | None = None
+    # The terms' values on unseen rows at that best point.
+    values: tuple[float, ...] = ()
     trend: Trend = field(default_factory=Trend)
     is_balanced: bool = False
     # The run's work at which the factors are next measured, and how often they have changed.

@@ -144,8 +144,7 @@ class AutogradObjective(Objective):
             cost = replace(gradient_cost(graph), differentiates=recording.behavior.differentiates)
             self.gradient_cost = self.gradient_cost.plus(cost)
         self._kinds |= graph.kinds
-        if any(kind.startswith("Embedding") for kind in graph.kinds):
-            self._padding |= graph.padding_rows()
+        self._padding |= graph.padding_rows()
         self.has_hooks |= recording.behavior.hooked or recording.behavior.seeded
         if recording.loss.dtype == torch.float32:
             self.eps = torch.finfo(torch.float32).eps

@@ -12,9 +12,8 @@ from torch import Tensor
 from ..closures.capture import Recording, record
 from ..closures.chunked import ONE_SHOT, Chunked
 from ..closures.gradient import Gradient
-from ..gauss_newton.jacobian_source import Trial
 from ..gauss_newton.matrix import GaussNewton
-from ..gauss_newton.model import Costs, Curvature
+from ..gauss_newton.model import Costs, Curvature, Trial
 from ..graph.graph import Graph
 from ..kronecker.coordinates import Coordinates
 from ..kronecker.moments import empty_moments

@@ -16,8 +16,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..budget import GradientCost
 from ..closures.gradient import Gradient
-from ..gauss_newton.jacobian_source import Trial
-from ..gauss_newton.model import Costs, Curvature
+from ..gauss_newton.model import Costs, Curvature, Trial
 from ..kronecker.coordinates import Coordinates
 from ..linalg.vectors import widen
 from .autograd import AutogradObjective, AutogradPoint

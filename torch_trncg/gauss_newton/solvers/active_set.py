@@ -10,7 +10,7 @@ from torch import Tensor
 from ...linalg.dense import Cholesky, cholesky
 from ...linalg.vectors import inner, widen
 from ...units.sizes import FEW
-from ..jacobian_source import Trial
+from ..model import Trial
 from .base import Subproblem
 from .direct import DirectSystem
 

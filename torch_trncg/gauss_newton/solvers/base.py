@@ -14,9 +14,7 @@ from ...kronecker.coordinates import Coordinates
 from ...linalg.vectors import Product
 from ..costs import JacobianSize
 from ..jacobian import FactoredJacobian
-from ..jacobian_matrices import formed
-from ..jacobian_source import JacobianSource, Trial
-from ..model import Curvature
+from ..model import Curvature, Jacobian, Trial
 
 # A direction of a layer's factor that adds less than this share of λ to G's trace is left out.
 # On a plateau the residuals are far larger than J, so directions well below λ carry gradient.
@@ -64,20 +62,17 @@ class Subproblem:
     def size(self) -> JacobianSize | None:
         """None where G is a sum over batches or ranks, which have no one Jacobian."""
         source, gradient = self.model.source, self.model.costs().gradient
-        return JacobianSize(source, gradient, self.coordinates.layout) if source else None
+        return source.sizes(gradient, self.coordinates.layout) if source else None
 
     @property
-    def source(self) -> JacobianSource:
+    def source(self) -> Jacobian:
         assert self.model.source is not None
         return self.model.source
 
     def jacobian(self, coordinates: Coordinates) -> FactoredJacobian:
         """JW, ready for the residuals of trial points to be compared with this one's."""
-        jacobian = self.source.in_dtype(coordinates.dtype).times(coordinates)
-        if self.size and self.size.is_worth_forming:
-            jacobian = formed(jacobian, self.source.workspace)
-        self.source.linear.remember_inputs()
-        return jacobian
+        in_full = bool(self.size and self.size.is_worth_forming)
+        return self.source.factored(coordinates, in_full=in_full)
 
 
 @dataclass(frozen=True)

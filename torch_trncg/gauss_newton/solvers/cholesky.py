@@ -13,7 +13,7 @@ from ...linalg.vectors import read
 from ...linalg.workspace import Workspace
 from ..jacobian import FactoredJacobian
 from ..jacobian_matrices import add_normal_matrix, hadamard_cost, kernel_matrix
-from ..jacobian_source import Trial
+from ..model import Trial
 from .base import Plan, Subproblem
 from .direct import DirectSystem, decay_in
 
@@ -138,10 +138,8 @@ class KernelSystem(DirectSystem):
         super().__init__(problem, coordinates)
         self._source, self._decay = problem.source, decay
         self._jacobian = jacobian = problem.jacobian(coordinates)
-        self._residuals = jacobian.own_rows(self._source.linear.residuals())
-        self._rest: Tensor | None = None
-        if self._source.pulled_residuals is None or jacobian.weights is not None:
-            self._rest = self._gradient - jacobian.pull(self._residuals)
+        self._residuals, gives_gradient = self._source.residuals(jacobian)
+        self._rest = None if gives_gradient else self._gradient - jacobian.pull(self._residuals)
         self._matrix = matrix = kernel_matrix(jacobian, self._source.workspace)
         self._buffer = self._source.workspace.array("factor", (len(matrix), len(matrix)), matrix)
         self._factor: Cholesky | None = None
@@ -160,7 +158,7 @@ class KernelSystem(DirectSystem):
         return torch.stack([self._solve(-self._jacobian.push(row)) for row in free]) - free
 
     def correction(self, trial: Trial, z: Tensor, fraction: float) -> Tensor | None:
-        if (change := self._source.residual_change(self._jacobian, trial)) is None:
+        if (change := self._source.change(self._jacobian, trial)) is None:
             return None
         missed = change - self._jacobian.push(z)
         return self._solve_with_rest(missed.add_(self._residuals, alpha=fraction), fraction) - z

@@ -18,7 +18,7 @@ from ...linalg.vectors import dots, probe_like, read
 from ..costs import JacobianSize, factored_entries
 from ..jacobian import FactoredJacobian
 from ..jacobian_matrices import sketch_columns, sketch_of
-from ..jacobian_source import Trial
+from ..model import Trial
 from .base import Plan, Subproblem
 from .direct import DirectSystem, decay_in
 
@@ -132,7 +132,7 @@ class SketchedSystem(DirectSystem):
         Jᵀc it would be in proportion to c, which can hold 10⁵ times the energy of the step.
         """
         assert self._factor is not None
-        if (change := self._source.residual_change(self._jacobian, trial)) is None:
+        if (change := self._source.change(self._jacobian, trial)) is None:
             return None
         whole, image = self._whole_step()
         missed, so_far = change.sub(image, alpha=fraction), z - fraction * whole
