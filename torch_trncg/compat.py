@@ -3,6 +3,7 @@
     from torch_trncg.compat import LBFGS
 
 For a library that builds its own optimizer, set `torch.optim.LBFGS = LBFGS` before importing it.
+`from_deepxde` gives the loss of a DeepXDE model as a `LeastSquares`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,11 +24,12 @@ from .driver.groups import common_options, decay_of
 from .driver.lbfgs_options import DEFAULT_CHANGE, DEFAULT_GRAD, LBFGSOptions, count_of
 from .driver.session import Session
 from .graph.nodes import unwatched_grad
+from .least_squares.deepxde_terms import from_deepxde
 from .least_squares.terms import LeastSquares
 from .options import Options
 from .report import Status
 
-__all__ = ["LBFGS"]
+__all__ = ["LBFGS", "from_deepxde"]
 
 # Those of pykan's LBFGS, of PyTorch-LBFGS and of LBFGSNew. None has any effect.
 _FORKS_KEYWORDS = ("tolerance_ys", "line_search", "batch_mode", "dtype", "debug")

@@ -81,6 +81,7 @@ CHANGING = (
     "The loss is not the one of the last step, and a batch proves nothing about the whole. "
     "To judge the full loss, use certify with chunked."
 )
+PSEUDO_TIME = "It is in pseudo-time stepping, during which the loss may rise."
 ESTIMATE = (
     "There was no time to evaluate all rows, so the loss is an estimate. For the exact one, call "
     "loss.values()."
@@ -119,6 +120,7 @@ class Report:
         curvature, curvature_note: The curvature model in use, and why it is not a faster one.
         terms, rows, factors: For a `LeastSquares`, by name: each term's mean square without its
             weight, the number of its rows that the steps see, and with `balance` its factor.
+        inertias: While pseudo-time stepping lasts, the weight w of each term that has a field.
 
     Example:
         >>> report = minimize(lambda x: (x - 2).square().sum() + 1, torch.zeros(1))
@@ -145,6 +147,7 @@ class Report:
     terms: dict[str, float] | None = field(default=None, kw_only=True, hash=False)
     rows: dict[str, int] | None = field(default=None, kw_only=True, hash=False)
     factors: dict[str, float] | None = field(default=None, kw_only=True, hash=False)
+    inertias: dict[str, float] | None = field(default=None, kw_only=True, hash=False)
 
     def __str__(self) -> str:
         lines = [f"{self.status}: {self.message}"]

@@ -1,7 +1,5 @@
 """Data that changes between steps."""
 
-from types import SimpleNamespace
-
 import pytest
 import torch
 from helpers import mlp, regression
@@ -11,7 +9,6 @@ from torch.nn.functional import cross_entropy, mse_loss
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_trncg import TRNCG, Status
-from torch_trncg.auto.steps import stochastic
 
 GRID = torch.linspace(-1, 1, 200, dtype=torch.float64)[:, None]
 
@@ -60,21 +57,8 @@ def test_the_ordinary_loop_trains_a_classifier(batch_size, epochs, convolutional
     for _ in range(epochs):
         for images, labels in loader:
             optimizer.step(lambda x=images, y=labels: cross_entropy(model(x), y))
-    assert optimizer.report.curvature == "gauss-newton (averaged)"
+    assert optimizer.report.curvature == "soap (averaged)"
     assert (model(x[1500:]).argmax(1) == y[1500:]).float().mean() > 0.92
-
-
-def test_a_classifier_gathers_momentum_and_drops_it_where_it_would_climb():
-    """Under a constant pull, Nesterov's step tends to 1 / (1 − β) times that pull."""
-    pull, state = torch.tensor([1.0, -2.0]), stochastic.Stochastic()
-    downhill, uphill = (
-        SimpleNamespace(gradient=sign * pull, inward=lambda v: v) for sign in (-1, 1)
-    )
-    steps = [state._with_momentum(downhill, pull, step) for step in range(300)]
-    assert torch.equal(steps[0], pull)
-    torch.testing.assert_close(steps[-1], pull / (1 - stochastic._MOMENTUM))
-    assert torch.equal(state._with_momentum(uphill, -pull, 300), -pull)
-    assert torch.equal(state.velocity, -pull)
 
 
 def test_a_step_on_changed_data_never_claims_convergence(method):

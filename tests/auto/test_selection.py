@@ -217,6 +217,6 @@ def test_a_graph_whose_shape_keeps_changing_is_charged_for_its_checks():
             return residuals.square().mean()
 
         (optimizer := TRNCG(net.parameters())).run(loss, max_iter=4)
-        return optimizer.state_dict()["trncg"]["state"]["work"]["total"]
+        return optimizer._solver.state.work.total
 
     assert work(lambda iteration: iteration) > work(lambda _: 0) + 30

@@ -76,7 +76,7 @@ STEPS = {
     "kernel": ("gauss-newton (dense)", lambda: network((2, 8, 8, 1), 20), {}),
     "krylov": ("gauss-newton (kronecker)", lambda: network((2, 24, 24, 1), 600), {}),
     "averaged": (
-        "gauss-newton (averaged)",
+        "soap (averaged)",
         lambda: network((4, 8, 3), 90, F.cross_entropy),
         {"stochastic": True},
     ),

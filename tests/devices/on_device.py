@@ -148,7 +148,7 @@ def test_minimize_from_whole_numbers(dtype):
 READS = {
     "gauss-newton (dense)": (1, 0, 10),
     "gauss-newton (kronecker)": (1, 1, 12),
-    "gauss-newton (averaged)": (1, 0, 10),
+    "soap (averaged)": (1, 0, 10),
     "quasi-newton": (4, 0, 2),
     # Besides its products it reads 8 scalars (the tolerances, the radius test, whether the gradient
     # is masked), and one for each iteration of the exact subproblem: up to 8 here, near a saddle.

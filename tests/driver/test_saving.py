@@ -57,7 +57,7 @@ RUNS = {
     "float32": (fixed(in_float32), "auto", 30, "gauss-newton (dense)"),
     "no outer loss": (no_outer_loss, "auto", 4, "quasi-newton"),
     "noisy batches": (in_batches(False), "auto", 35, "gauss-newton (dense)"),
-    "labelled batches": (in_batches(True), "auto", 35, "gauss-newton (averaged)"),
+    "labelled batches": (in_batches(True), "auto", 35, "soap (averaged)"),
     "newton-cg": (fixed(regression), "newton-cg", 5, "hessian"),
     "newton": (fixed(regression), "newton", 5, "hessian"),
     "trace": (fixed(regression), "trace", 5, "hessian"),

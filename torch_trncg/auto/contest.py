@@ -15,9 +15,9 @@ MOST_WIDTH = 8
 _WINDOW, _SPAN = 0.12, 0.6
 # Steps are slow if twice the work would not divide the loss by this.
 _SLOW = 3.0
-# The others start again once the loss has fallen by the first, or the work has grown by the second.
-# After a trial they also wait until it has grown by the third.
-_FALL, _LONG_WAIT, _SHORT_WAIT = 1e3, 100.0, 10.0
+# The others start again once the loss has fallen by the first factor, and after a trial that failed
+# once the work has grown by the second.
+_FALL, _WAIT = 1e3, 10.0
 
 
 def is_equation(differentiates: float, width: float) -> bool:
@@ -75,7 +75,9 @@ class Curve:
 class Contest:
     exact: Curve = field(default_factory=Curve)
     stochastic: Curve = field(default_factory=Curve)
+    # Whether stochastic steps run next, and whether the model holds their average.
     runs_stochastic: bool = False
+    stochastic_leads: bool = False
     # Whether the kind that is running will do so from now on.
     is_over: bool = False
     # All work so far, and the first loss.
@@ -83,10 +85,6 @@ class Contest:
     first_loss: float = 0.0
     # The work at which the others last started again.
     restarted_at: float = 0.0
-
-    @property
-    def stochastic_leads(self) -> bool:
-        return self.stochastic.level < self.exact.level or not self.exact.levels
 
     def end(self) -> None:
         self.is_over, self.runs_stochastic = True, False
@@ -102,6 +100,8 @@ class Contest:
             running = self.stochastic = self.stochastic.after(loss, flops, least_count)
         else:
             running = self.exact = self.exact.after(loss, flops, least_count)
+        if running.level < (self.exact if self.runs_stochastic else self.stochastic).level:
+            self.stochastic_leads = self.runs_stochastic
         if running.count or not running.has_slope or self.is_over:
             return False
         if not self.stochastic.has_slope:
@@ -116,8 +116,7 @@ class Contest:
     def _restarts(self) -> bool:
         curve = self.stochastic
         has_fallen = abs(curve.level) < abs(self.first_loss) / _FALL
-        has_waited = self.work > _LONG_WAIT * max(self.restarted_at, self.exact.work or math.inf)
-        if not (has_waited or (has_fallen and self.work > _SHORT_WAIT * self.restarted_at)):
+        if not (has_fallen and self.work > _WAIT * self.restarted_at):
             return False
         self.exact = Curve(curve.marks[-1:], curve.levels[-1:], curve.work, curve.work, curve.work)
         self.runs_stochastic, self.restarted_at = False, self.work

@@ -103,11 +103,11 @@ class Selection:
                 return trial
         return None
 
-    def revise(self, before: float, after: float) -> None:
-        """Judge the last proposal by these losses on unseen rows, and not by its sample's."""
+    def revise(self, decrease: float) -> None:
+        """Judge the last proposal by this fall in log(loss) on unseen rows, and not by its sample's."""
         window = self.window
         if window.proposals:
-            window.decrease += _relative_decrease(before, after) - window.last
+            window.decrease += decrease - window.last
             window.last = 0.0
 
     def _due(self, available: list[str], budget: Budget) -> str:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..bounds.box import Box
-from ..budget import VALUE_WORK, Memory
+from ..budget import Memory
 from ..closures.parameters import Parameters
 from ..kronecker.soap import Shape, Soap, Stacks, stacks_of, widest_axis
 from ..linalg.vectors import is_finite
@@ -85,9 +85,8 @@ class Stochastic:
             return self.last_value * self.average_value / self.value
         return self.last_value + self.average_value - self.value
 
-    def flops(self, flat: Parameters, gradient: float) -> float:
-        """Of the next update."""
-        return gradient * (1 + VALUE_WORK * self.probes) + self._stacks(flat).flops
+    def update_flops(self, flat: Parameters) -> float:
+        return self._stacks(flat).flops
 
     def moved_to(self, x: Tensor) -> "Stochastic":
         """The program has edited the parameters, so the earlier iterates are left out."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..graph.layout import Flattener
-from ..graph.nodes import copy_all, version_of
+from ..graph.nodes import PLAIN_TYPES, copy_all, flatten_all, unflatten_all, version_of
 from .gradient import Gradient
 
 _SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -29,6 +29,11 @@ class Parameters(Flattener):
         self.loaded: Tensor | None = None
         # Each parameter's `weight_decay`, or none if all are 0.
         self.decays: list[float] = []
+        # Whether the pieces of a vector need no conversion, so that one call splits or joins them.
+        self._is_uniform = len(parameters) > 1 and all(
+            _is_dense(p) and p.numel() and (p.dtype, p.device) == (self.dtype, self.device)
+            for p in parameters
+        )
 
     def name_of(self, index: int) -> str:
         number = bisect_right(self.offsets, index) - 1
@@ -55,7 +60,7 @@ class Parameters(Flattener):
         return Gradient(gradient.vector + self.join([w * p.detach() for p, w in pairs]), unused)
 
     def read(self) -> Tensor:
-        self.loaded = self.join(self.parameters)
+        self.loaded = self._joined(self.parameters)
         return self.loaded
 
     def load(self, x: Tensor) -> None:
@@ -63,7 +68,7 @@ class Parameters(Flattener):
         if x is self.loaded:
             return
         self.loaded = None
-        copy_all([parameter.data for parameter in self.parameters], self.split(x))
+        copy_all([parameter.data for parameter in self.parameters], self._pieces(x))
         torch.clear_autocast_cache()
         self.loaded = x
 
@@ -76,7 +81,7 @@ class Parameters(Flattener):
     def gradient_of(self, pieces: Sequence[Tensor | None]) -> Gradient:
         spans = zip(self.offsets, self.offsets[1:], pieces, strict=False)
         unused = tuple((start, stop) for start, stop, piece in spans if piece is None)
-        return Gradient(self.join(pieces), unused)
+        return Gradient(self._joined(pieces), unused)
 
     def grads(self) -> list[Tensor | None]:
         return [parameter.grad for parameter in self.parameters]
@@ -87,7 +92,7 @@ class Parameters(Flattener):
 
     def leave_gradient(self, gradient: Gradient) -> None:
         """Fill `.grad` with copies, in each parameter's own memory format."""
-        pieces, spans = self.split(gradient.vector), pairwise(self.offsets)
+        pieces, spans = self._pieces(gradient.vector), pairwise(self.offsets)
         for parameter, piece, span in zip(self.parameters, pieces, spans, strict=True):
             parameter.grad = None
             if span not in gradient.unused:
@@ -102,6 +107,19 @@ class Parameters(Flattener):
             for grad in self.grads()
             if grad is not None
         )
+
+    def _joined(self, pieces: Sequence[Tensor | None]) -> Tensor:
+        if not (self._is_uniform and all(map(_is_dense, pieces))):
+            return self.join(pieces)
+        with torch.no_grad():
+            return flatten_all(pieces)
+
+    def _pieces(self, vector: Tensor) -> list[Tensor]:
+        return unflatten_all(vector, self.parameters) if self._is_uniform else self.split(vector)
+
+
+def _is_dense(piece: Tensor | None) -> bool:
+    return piece is not None and type(piece) in PLAIN_TYPES and piece.layout == torch.strided
 
 
 def check_parameter(parameter: Tensor) -> None:

@@ -31,6 +31,10 @@ NO_CLOSURE = (
     "GradScaler: drop the scaler, and use bfloat16 autocast or float32. For gradient "
     f"accumulation, use torch_trncg.chunked. {HOW_TO_WRITE}"
 )
+MISSING_CONSTANTS = (
+    "was not given this DeepXDE model's external_trainable_variables, so they stay as they are. "
+    "Add them to its parameters, or use torch_trncg.compat.from_deepxde."
+)
 
 
 class BaseOptimizer(Optimizer):
@@ -203,4 +207,6 @@ class BaseOptimizer(Optimizer):
         vars(self).pop("grad_scale", None)
         if closure is None or scaled:
             raise TypeError(NO_CLOSURE)
+        if trainers.lacks_constants(closure, self._parameters):
+            self._solver.state.checks.warn("constants", MISSING_CONSTANTS, stacklevel=5)
         return trainers.adapted(closure)

@@ -97,6 +97,7 @@ class BatchSteps:
             state.contest, state.stochastic = Contest(), None
         if state.stochastic and state.shown and state.contest.stochastic_leads:
             session.parameters.load(state.shown.x)
+            state.shown = replace(state.shown, value=session.entry_value)
         else:
             state.shown = None
         return result
@@ -105,7 +106,8 @@ class BatchSteps:
         state = self._solver.state
         contest, cost = state.contest, state.work.gradient
         if not contest.work and cost.layered and cost.width > MOST_WIDTH:
-            contest.runs_stochastic, contest.work = True, flops
+            contest.runs_stochastic = contest.stochastic_leads = True
+            contest.work = flops
             # One batch says too little about so many residuals, unless they are an equation's.
             contest.is_over = not cost.differentiates
         else:
@@ -139,15 +141,12 @@ class BatchSteps:
             if is_tested and self._is_repeated(batch, own):
                 return False
             new = state.stochastic = update.state
-            cost = own.flops(flat, flops)
+            cost = flops + own.update_flops(flat)
             state.work.total += cost / flops
             if state.contest.observe(new.unseen_value, cost, _LEAST_STOCHASTIC, 0.0):
                 state.current = state.current and replace(state.current, x=new.average)
-            x, value = (
-                (new.average, update.value)
-                if state.contest.stochastic_leads
-                else (held, held_value)
-            )
+            x = new.average if state.contest.stochastic_leads else held
+            value = update.value if leads else held_value
             batch.model_state.keep(x, Gradient(update.gradient))
             state.shown = Shown(x, value, norm(update.gradient))
             solver.count_iteration(stochastic.NAME, CHANGING)

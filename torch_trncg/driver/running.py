@@ -46,7 +46,9 @@ def drive(
                 reason = limit.status
                 break
             report = solver.report()
-            bar.set_postfix_str(f"loss {report.loss:.4e}, gradient {report.grad_norm:.1e}", False)
+            phase = ", pseudo-time" if report.inertias else ""
+            text = f"loss {report.loss:.4e}, gradient {report.grad_norm:.1e}{phase}"
+            bar.set_postfix_str(text, refresh=False)
             bar.update()
             stop = callback is not None and callback(report)
             if stop or solver.done:

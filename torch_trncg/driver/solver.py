@@ -21,7 +21,7 @@ from ..methods.trace import Trace, TraceRegion
 from ..objectives.base import CheckResults, Point, differs
 from ..objectives.differences import measure_noise
 from ..options import Options
-from ..report import FINAL, MANY_ROWS, Report, Status, message_of
+from ..report import FINAL, MANY_ROWS, PSEUDO_TIME, Report, Status, message_of
 from ..units.sizes import FEW
 from ..watching.history import History
 from . import termination
@@ -162,10 +162,13 @@ class Solver:
         loss, note = options.sign * current.value if current else math.nan, method.curvature_note
         if state.auto.reader.has_many_rows and not (state.sample.terms or self.keeps_changing):
             note = f"{note} {MANY_ROWS}".strip()
+        inertias = {own.name: own.inertia for own in state.sample.terms if own.inertia}
         return Report(
             status=state.status,
             converged=state.status is Status.CONVERGED,
-            message=message_of(state.status, state.detail),
+            message=message_of(
+                state.status, f"{state.detail} {PSEUDO_TIME * bool(inertias)}".strip()
+            ),
             loss=loss,
             grad_norm=current.grad_norm if current else math.nan,
             min_eigenvalue=method.findings.min_eigenvalue,
@@ -178,6 +181,7 @@ class Solver:
             terms={term.name: term.value for term in state.terms} or None,
             rows={term.name: term.rows for term in state.terms} or None,
             factors={term.name: term.factor for term in state.terms if term.factor} or None,
+            inertias=inertias or None,
         )
 
     @property

@@ -26,6 +26,7 @@ from ..methods.trust_region import STILL_CURVED
 from ..objectives.base import Point
 from ..objectives.differences import measure_noise
 from ..report import CHANGING, NEW_ROWS, Status
+from ..watching.history import History
 from .lbfgs_options import DEFAULT_CHANGE, DEFAULT_GRAD, LBFGSOptions
 
 # A step may do this many times the work of LBFGS's. Its calls still keep to `max_eval`.
@@ -40,6 +41,8 @@ _LONG_STEP = 1e20
 # The loss on new rows has stopped falling after this many overfitted samples without a gain, or
 # after as many as came before the last gain.
 _PATIENCE = 12
+# A loss is level if twice the iterations have not divided it by this.
+_LEVEL = 10
 # Stochastic steps on terms end once twice their work would not divide the loss by this, as judged
 # from more than this many windows.
 _LEAST_GAIN, _LEAST_WINDOWS = 1.01, 4
@@ -223,7 +226,7 @@ def after_review(
     if not (is_solved or has_stopped(sample.trend)):
         return sample, None
     if any(own.drawn and own.size < math.inf for own in sample.terms):
-        return replace(sample, takes_all=True, trend=Trend()), None
+        return replace(sample, takes_all=True), None
     # With a wide gap the sample was solved by chance, as where most rows are inactive.
     added = is_solved * (
         _PATIENCE // 3 if gap > RISE else _PATIENCE + sample.trend.failures_before + 1
@@ -236,6 +239,13 @@ def after_review(
 
 def has_stopped(trend: Trend) -> bool:
     return trend.failures > max(_PATIENCE, trend.failures_before)
+
+
+def is_level(history: History) -> bool:
+    """Whether the second half of many iterations has gained little."""
+    losses = [row.loss for row in history]
+    half = len(losses) // 2
+    return half >= _PATIENCE and min(losses[half:]) > min(losses[:half]) / _LEVEL
 
 
 def ends_stochastic_steps(contest: Contest) -> bool:

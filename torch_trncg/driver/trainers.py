@@ -1,10 +1,14 @@
 """What trainers do around a step that would go wrong in silence. None of them is imported."""
 
 import sys
+from collections.abc import Callable
 from functools import partial
+from inspect import getclosurevars
 from itertools import islice
 from traceback import walk_stack
 from typing import Any
+
+from torch import Tensor
 
 from ..closures.capture import Closure
 from ..closures.chunked import Chunked
@@ -44,6 +48,15 @@ def adapted(closure: Closure) -> Closure:
                 else _logging_once(closure, owner)
             )
     return closure
+
+
+def lacks_constants(closure: Closure, parameters: Callable[[], list[Tensor]]) -> bool:
+    """Whether this is DeepXDE's closure, for a model with trainable constants that are not ours."""
+    if getattr(closure, "__module__", "") != "deepxde.model":
+        return False
+    model = getclosurevars(closure).nonlocals.get("self")
+    constants = getattr(model, "external_trainable_variables", ())
+    return not set(map(id, constants)) <= set(map(id, parameters()))
 
 
 def _logging_once(closure: Closure, module: Any) -> Closure:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.devices import algebra_device, home_of, moved
-from .nodes import PLAIN_TYPES, flatten_all, plain_tensor, unflatten_all
+from .nodes import plain_tensor
 
 
 class Flattener:
@@ -26,25 +26,16 @@ class Flattener:
         self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         self.mixed = len(dtypes) > 1
-        # Whether pieces need no conversion, so that one call splits a vector or joins them.
-        self._is_uniform = all(
-            _is_dense(p) and (p.dtype, p.device) == (self.dtype, self.device) for p in parameters
-        )
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.size, dtype=self.dtype, device=self.device)
 
     def join(self, pieces: Sequence[Tensor | None]) -> Tensor:
         """A new vector. A missing piece is zero."""
-        if self._is_uniform and len(pieces) > 1 and all(map(_is_dense, pieces)):
-            with torch.no_grad():
-                return flatten_all(pieces).to(self.dtype)
         return torch.cat([self.flattened(*pair) for pair in zip(pieces, self.sizes, strict=True)])
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Each piece in its parameter's shape, dtype and device: a view where those match."""
-        if self._is_uniform and vector.device == self.device and all(self.sizes):
-            return unflatten_all(vector.to(self.dtype), self.parameters)
         return [
             moved(
                 torch.complex(piece[0::2], piece[1::2]) if p.is_complex() else piece,
@@ -66,10 +57,6 @@ class Flattener:
         if piece.is_complex():
             piece = torch.view_as_real(piece.resolve_conj())
         return moved(piece.reshape(-1), self.device, self.dtype)
-
-
-def _is_dense(piece: Tensor | None) -> bool:
-    return piece is not None and type(piece) in PLAIN_TYPES and piece.layout == torch.strided
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,11 @@ from ..objectives.distributed import replica_group
 from ..objectives.ranks import Ranks
 from ..objectives.trial_errors import is_numerical
 from ..report import Status
-from .terms import NamedTerm, Rows, tiles
+from .terms import Rows, tiles
 
 T = TypeVar("T")
+Compute = Callable[[Rows], Tensor]
+Shape = tuple[int, ...]
 
 
 class Evaluator:
@@ -53,15 +55,15 @@ class Evaluator:
         has_ranks = distributed.is_available() and distributed.is_initialized()
         seed_globally(seed + (distributed.get_rank() if has_ranks else 0), self.parameters.devices)
 
-    def squares(self, term: NamedTerm, rows: Rows, tile: int, x: Tensor) -> Tensor:
-        """Within `run`: each row's mean square at x, in float64 on the CPU."""
+    def tiled(self, compute: Compute, shape: Shape, rows: Rows, tile: int, x: Tensor) -> Tensor:
+        """Within `run`: an array of this shape for each row at x, in float64 on the CPU."""
         self.parameters.load(x)
         parts = []
         for number, part in enumerate(tiles(rows, tile)):
             # Ranks have different numbers of tiles.
             if number and not self.group:
                 self.check_time()
-            parts.append(_squares_or_nan(term, part))
+            parts.append(_or_nan(compute, shape, part))
         return torch.cat(parts)
 
     def mean(self, numbers: Sequence[float]) -> list[float]:
@@ -96,19 +98,19 @@ class Evaluator:
         return result
 
 
-def _squares_or_nan(term: NamedTerm, rows: Rows, splits: int = 12) -> Tensor:
+def _or_nan(compute: Compute, shape: Shape, rows: Rows, splits: int = 12) -> Tensor:
     """Rows that raise a numerical error are NaN. Bisection finds the first, or else raises."""
     count = len(rows[0]) if rows else 1
     try:
-        return term.squares(rows).detach().cpu().double()
+        return compute(rows).detach().cpu().double()
     except Exception as error:
         if not is_numerical(error):
             raise
         if count == 1 or not splits:
-            return torch.full((count,), torch.nan, dtype=torch.float64, device="cpu")
+            return torch.full((count, *shape), torch.nan, dtype=torch.float64, device="cpu")
         first, second = tiles(rows, (count + 1) // 2)
-        head = _squares_or_nan(term, first, splits - 1)
-        tail = _squares_or_nan(term, second, 0 if head.isnan().any() else splits - 1)
-        if not (squares := torch.cat([head, tail])).isnan().any():
+        head = _or_nan(compute, shape, first, splits - 1)
+        tail = _or_nan(compute, shape, second, 0 if head.isnan().any() else splits - 1)
+        if not (found := torch.cat([head, tail])).isnan().any():
             raise
-        return squares
+        return found

@@ -1,7 +1,8 @@
 """Check once that a term can be sampled, and count what a row of it costs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..bounds.box import Box
-from ..budget import CALL, ENTRY
+from ..budget import CALL, ENTRY, GradientCost
 from ..closures.parameters import Parameters
 from ..graph.gradient_cost import gradient_cost
 from ..graph.graph import Graph
@@ -53,7 +54,7 @@ class RowCost:
     def tile(self) -> int:
         """The rows that are evaluated at once. On a CPU they should fit the cache."""
         fitting = max(int(_TILE_SIZE / (self.size + 1)), 1)
-        return min(fitting, max(TILE, self.first_count)) if self.on_cpu else fitting
+        return min(fitting, TILE) if self.on_cpu else fitting
 
 
 class _Meter(TorchFunctionMode):
@@ -74,22 +75,25 @@ class _Meter(TorchFunctionMode):
 def inspect(term: NamedTerm, parameters: Parameters, box: Box | None = None) -> RowCost:
     """Raises if the term fails, is not finite, or has rows that depend on each other."""
     if not (rows := term.all_rows(_ROWS)):
-        residuals, flops, _, derivatives = _measured(term, rows, parameters)
+        residuals, whole = _measured(term, rows, parameters)
         require_finite(term, residuals.sum(1))
-        return RowCost(flops, derivatives=derivatives)
+        _require_field(term, rows, parameters)
+        return replace(whole, calls=whole.of(1), flops=0.0, size=0.0)
     _require_plain(term, rows, parameters)
     # NaN in the data may lie outside every sample for a long time, and may be masked by `fn`.
     suspects = _not_finite(rows)[:_ROWS]
     index = torch.cat([suspects, torch.randperm(len(rows[0]), device="cpu")[:_ROWS]]).unique()
     rows, count = selected(rows, index), len(index)
-    residuals, flops, entries, derivatives = _measured(term, rows, parameters)
+    residuals, whole = _measured(term, rows, parameters)
     require_finite(term, residuals.sum(1), index)
+    _require_field(term, rows, parameters)
     _require_independent(term, rows, parameters, box)
-    _, fewer_flops, fewer_entries, _ = _measured(term, _half(rows), parameters)
-    row_flops = max(flops - fewer_flops, 0.0) / max(count // 2, 1)
-    size = max(entries - fewer_entries, 0.0) / max(count // 2, 1) * residuals.itemsize
-    calls = max(flops - count * row_flops, CALL)
-    return RowCost(calls, row_flops, size, derivatives, residuals.shape[1], residuals.is_cpu)
+    # What does not grow with the rows, such as a part that they share, counts with the calls.
+    half, dropped = _measured(term, _half(rows), parameters)[1], max(count // 2, 1)
+    flops, size = (
+        max(a - b, 0) / dropped for a, b in [(whole.flops, half.flops), (whole.size, half.size)]
+    )
+    return replace(whole, calls=max(whole.of(1) - count * flops, CALL), flops=flops, size=size)
 
 
 def require_finite(term: NamedTerm, values: Tensor, index: Tensor | None = None) -> None:
@@ -113,26 +117,32 @@ def _half(rows: Rows) -> Rows:
     return selected(rows, torch.arange(count, device="cpu").flip(0)[: (count + 1) // 2])
 
 
-def _residuals(term: NamedTerm, rows: Rows) -> Tensor:
+@contextmanager
+def _named(subject: str, rows: Rows) -> Iterator[None]:
     try:
-        return term.residuals(rows).flatten(1)
+        yield
     except (RuntimeError, IndexError) as error:
         where = f", on a selection of {len(rows[0])} rows" if rows else ""
-        error.args = (f"In the term {term.name!r}{where}: {error}",)
+        error.args = (f"In {subject}{where}: {error}",)
         raise
 
 
-def _measured(
-    term: NamedTerm, rows: Rows, parameters: Parameters
-) -> tuple[Tensor, float, float, int]:
-    """The residuals, a gradient's flops, the entries of all tensors, and the derivatives."""
+def _residuals(term: NamedTerm, rows: Rows) -> Tensor:
+    with _named(f"the term {term.name!r}", rows):
+        return term.residuals(rows).flatten(1)
+
+
+def _measured(term: NamedTerm, rows: Rows, parameters: Parameters) -> tuple[Tensor, RowCost]:
+    """The residuals, and the cost of all these rows as if they were one."""
     with _Meter() as meter:
         residuals = _residuals(term, rows)
-    flops, entries = float(ENTRY * meter.entries), float(meter.entries)
-    if graph := Graph.of(residuals, parameters.parameters):
-        cost = gradient_cost(graph)
-        flops, entries = flops + cost.flops, entries + cost.entries
-    return residuals.detach(), flops, entries, meter.derivatives
+    graph = Graph.of(residuals, parameters.parameters)
+    cost = gradient_cost(graph) if graph else GradientCost(20 * CALL)
+    calls = 2 * CALL * cost.nodes
+    flops = cost.flops - calls - 20 * CALL + ENTRY * meter.entries
+    size = (cost.entries + meter.entries) * residuals.itemsize
+    own = meter.derivatives, residuals.shape[1], residuals.is_cpu
+    return residuals.detach(), RowCost(calls, flops, size, *own)
 
 
 def _require_plain(term: NamedTerm, rows: Rows, parameters: Parameters) -> None:
@@ -145,6 +155,23 @@ def _require_plain(term: NamedTerm, rows: Rows, parameters: Parameters) -> None:
         raise ValueError(
             f"The sampler of the term {term.name!r} computes its rows from the parameters, and a "
             "sample must stay fixed while they move. Draw plain numbers, and scale them inside fn."
+        )
+
+
+def _require_field(term: NamedTerm, rows: Rows, parameters: Parameters) -> None:
+    if term.field is None:
+        return
+    with _named(f"the field of the term {term.name!r}", rows):
+        field, residuals = term.field_on(rows), term.residuals(rows)
+    if field.squeeze().shape != residuals.squeeze().shape:
+        raise ValueError(
+            f"The field of the term {term.name!r} has shape {tuple(field.shape)}, and its residuals "
+            f"{tuple(residuals.shape)}. Give one unknown for each equation, in the same order."
+        )
+    if not (field.requires_grad and reaches(field, parameters.ids) and field.isfinite().all()):
+        raise ValueError(
+            f"The field of the term {term.name!r} must be finite and depend on the parameters. "
+            "Compute it with the model, without detach() or torch.no_grad()."
         )
 
 

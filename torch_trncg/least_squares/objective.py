@@ -1,7 +1,7 @@
 """A `LeastSquares` for the length of a run: its checked terms, its samples and its batches."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..budget import Memory
+from ..budget import LimitReached, Memory
 from ..closures.capture import Closure
 from .balance import amplification, balanced, trace_of
 from .evaluator import Evaluator
 from .inspection import RowCost, inspect
-from .review import Evaluation, Review
-from .sample import Sample, TermSample, closure_of
+from .review import Evaluation, Review, loss_of
+from .sample import Phase, Sample, TermSample, closure_of
 from .subset import Subset
-from .terms import LeastSquares, NamedTerm, Rows, checked_terms, selected
+from .terms import TILE, LeastSquares, NamedTerm, Rows, checked_terms, selected
 
 # Where every term has at most this many first samples' rows, reviews cost more than they save.
 _WORTH_SAMPLING = 8
@@ -36,14 +36,10 @@ class TermsObjective:
         # What identifies the terms that were last inspected.
         self._inspected: list[tuple[Any, ...]] = []
 
-    @property
-    def has_samplers(self) -> bool:
-        return any(term.sampler for term in self.terms)
-
     def take_up(self, loss: LeastSquares, sample: Sample) -> Sample | None:
         """Check terms that are new. Unless the sample fits them, give one that is yet to be drawn."""
         evaluator, terms = self.evaluator, checked_terms(loss)
-        identity = [(term.sampler, term.name, term.size, term.fn) for term in terms]
+        identity = [(term.sampler, term.name, term.size, term.fn, term.field) for term in terms]
         if evaluator.anywhere(identity != self._inspected):
             inspected = partial(inspect, parameters=evaluator.parameters, box=evaluator.box)
             self._costs = evaluator.run(lambda: [*map(inspected, terms)], self._seed)
@@ -51,6 +47,7 @@ class TermsObjective:
         same_samplers = all(a[0] == b[0] for a, b in zip(identity, self._inspected, strict=False))
         fits = [(t.name, t.size) for t in terms] == [(own.name, own.size) for own in sample.terms]
         fits &= all(own.drawn or own.count == own.size for own in sample.terms)
+        fits &= sample.has_fields == any(term.field for term in terms)
         is_new = evaluator.anywhere(
             not (fits and same_samplers and sample.is_balanced == loss.balance)
         )
@@ -63,14 +60,45 @@ class TermsObjective:
         return closure_of(self.terms, sample, self.evaluator.parameters.home, self.memory)
 
     def review(self, sample: Sample, ratio: float, seed: int) -> Review:
-        return Review.of(self.terms, sample, self.evaluator, ratio, seed)
+        """A pool has `ratio` times the rows of its sample, or with `takes_all` all fixed rows."""
 
-    def on_all_rows(self, sample: Sample, x: Tensor, most_flops: float) -> tuple[Evaluation, bool]:
-        """With whether it is exact. If not, it is on as many rows as these flops allow."""
-        fixed = sum(own.cost.of(own.size) for own in sample.terms if own.size < math.inf)
-        is_exact = sample.is_whole or not self.evaluator.anywhere(fixed > most_flops)
-        ratio = 4 if is_exact else max(most_flops / self.flops(sample), 4)
-        return self.review(replace(sample, takes_all=is_exact), ratio, self._seed).at(x), is_exact
+        def pool(term: NamedTerm, own: TermSample) -> Subset:
+            takes_all = not term.sampler and (sample.takes_all or own.count == own.size)
+            count = term.size if takes_all else max(ratio * own.count, 1)
+            new = Subset.of(term, count, self.evaluator.parameters.home)
+            return new.with_hard(own.hard, own.seen + len(new) if term.sampler else term.size)
+
+        pools = self.evaluator.run(lambda: [*map(pool, self.terms, sample.terms)], seed)
+        return Review(self.terms, sample, self.evaluator, self.memory, pools, seed)
+
+    def loss_of(self, sample: Sample, values: Sequence[float], x: Tensor) -> float:
+        return loss_of(self.terms, sample, values, x, self.evaluator)
+
+    def to_certify(self, sample: Sample, loss: LeastSquares) -> Sample:
+        """All rows, with the factors that the loss has."""
+        terms = (replace(own, factor=loss._factors.get(own.name, 1.0)) for own in sample.terms)
+        return replace(sample, terms=tuple(terms), takes_all=True, phase=None)
+
+    def on_all_rows(self, sample: Sample, x: Tensor) -> Evaluation:
+        """A sampler gives the same new rows each time."""
+        return self.review(replace(sample, takes_all=True), 4, self._seed).at(x)
+
+    def by_deadline(
+        self, sample: Sample, x: Tensor, deadline: float, flops: float
+    ) -> tuple[Evaluation, bool]:
+        """On all rows, or else on as many as these flops allow, and whether that was all of them."""
+        evaluator = self.evaluator
+        needed = sum(own.cost.of(own.size) for own in sample.terms if own.size < math.inf)
+        evaluator.deadline = deadline if evaluator.anywhere(needed > flops) else math.inf
+        try:
+            evaluator.check_time()
+            return self.on_all_rows(sample, x), True
+        except LimitReached:
+            evaluator.deadline = math.inf
+            sample = replace(sample, takes_all=False)
+            return self.review(sample, flops / self.flops(sample), self._seed).at(x), False
+        finally:
+            evaluator.deadline = math.inf
 
     def flops(self, sample: Sample) -> float:
         """Of a gradient on the sample."""
@@ -126,6 +154,10 @@ class TermsObjective:
             if balance and old.has_trace and not self._inspected:
                 own = replace(own, factor=old.factor, has_trace=True)
             terms.append(own.resized(max(cost.first_count, old.count)))
-        is_small = all(own.size <= _WORTH_SAMPLING * own.cost.first_count for own in terms)
+        is_small = all(
+            own.size <= min(_WORTH_SAMPLING * own.cost.first_count, TILE) for own in terms
+        )
         takes_all = not self.evaluator.anywhere(not is_small)
-        return Sample(tuple(terms), False, takes_all, is_balanced=balance)
+        has_fields = any(term.field for term in self.terms)
+        sample = Sample(tuple(terms), False, takes_all, is_balanced=balance, has_fields=has_fields)
+        return replace(sample, phase=Phase() if has_fields else None)

@@ -5,7 +5,6 @@ raised the loss, and says which samples must grow. The next sample is drawn from
 """
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import mul
@@ -22,11 +21,11 @@ from .subset import Subset
 from .terms import NamedTerm, tiles
 
 # Steps go on from a point whose loss on unseen rows is up to this many times the best one's.
-RISE = float(os.environ.get("RISE", 4.0))
+RISE = 4.0
 # Below this share of the best loss so far, the best point need not be evaluated again.
 _CLEAR_GAIN = 0.7
 # The hard rows that are kept, over the rows of a sample.
-_HARD_SHARE = float(os.environ.get("HARD", 0.25))
+_HARD_SHARE = 0.25
 # Where the best point is outside the domain of a new row, it moves this far back to the start.
 _RETREATS = 1e-3, 1e-2, 0.1, 0.5, 1.0
 
@@ -39,6 +38,16 @@ class Evaluation:
     squares: list[Tensor]
     values: list[float]
     loss: float
+    # For each term in pseudo-time, its residuals and its field, as rows × 2 × columns.
+    arrays: Sequence[Tensor | None] = ()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    sample: Sample
+    # The point that the model is to hold, and the fall in log(loss) that the iteration has made.
+    best: Evaluation
+    gain: float
 
 
 @dataclass(frozen=True)
@@ -48,31 +57,9 @@ class Review:
     terms: Sequence[NamedTerm]
     sample: Sample
     evaluator: Evaluator
+    memory: Memory
     pools: list[Subset]
     seed: int
-
-    @classmethod
-    def of(
-        cls,
-        terms: Sequence[NamedTerm],
-        sample: Sample,
-        evaluator: Evaluator,
-        ratio: float,
-        seed: int,
-    ) -> "Review":
-        """A pool has `ratio` times the rows of its sample, or with `takes_all` all fixed rows."""
-
-        def pool(term: NamedTerm, own: TermSample) -> Subset:
-            count = term.size if sample.takes_all and not term.sampler else ratio * own.count
-            new = Subset.of(term, count, evaluator.parameters.home)
-            return new.with_hard(own.hard, own.seen + len(new) if term.sampler else term.size)
-
-        pools = evaluator.run(lambda: [*map(pool, terms, sample.terms)], seed)
-        return cls(terms, sample, evaluator, pools, seed)
-
-    @property
-    def weights(self) -> list[float]:
-        return [t.weight * own.factor for t, own in zip(self.terms, self.sample.terms, strict=True)]
 
     @property
     def flops(self) -> float:
@@ -81,108 +68,111 @@ class Review:
         return VALUE_WORK * self.evaluator.mean([sum(t.cost.of(len(pool)) for t, pool in pairs)])[0]
 
     def at(self, x: Tensor) -> Evaluation:
-        evaluator, terms = self.evaluator, self.sample.terms
+        evaluator = self.evaluator
 
-        def squares_of(term: NamedTerm, own: TermSample, pool: Subset) -> Tensor:
-            rows = pool.rows(term, evaluator.parameters.home)
-            return evaluator.squares(term, rows, own.cost.tile, x)
+        def of(term: NamedTerm, own: TermSample, pool: Subset) -> Tensor:
+            rows, has_field = (
+                pool.rows(term, evaluator.parameters.home),
+                term.field and self.sample.phase,
+            )
+            compute, shape = (
+                (term.with_field, (2, own.cost.width)) if has_field else (term.squares, ())
+            )
+            return evaluator.tiled(compute, shape, rows, own.cost.tile, x)
 
-        squares = evaluator.run(
-            lambda: [*map(squares_of, self.terms, terms, self.pools)], self.seed
+        found = evaluator.run(
+            lambda: [*map(of, self.terms, self.sample.terms, self.pools)], self.seed
         )
-        rows = zip(terms, squares, self.pools, strict=True)
-        values = evaluator.mean([own.share * float(s @ pool.weights) for own, s, pool in rows])
-        return self._evaluation(x, squares, values)
+        squares = [own[:, 0].square().mean(1) if own.dim() > 1 else own for own in found]
+        return replace(
+            self.of_squares(x, squares), arrays=[a if a.dim() > 1 else None for a in found]
+        )
 
-    def _evaluation(self, x: Tensor, squares: list[Tensor], values: list[float]) -> Evaluation:
-        loss, flat = sum(map(mul, self.weights, values)), self.evaluator.parameters
-        loss += float(flat.penalty(x)) if flat.decays else 0.0
-        return Evaluation(x, squares, values, math.inf if math.isnan(loss) else loss)
+    def of_squares(self, x: Tensor, squares: list[Tensor]) -> Evaluation:
+        rows = zip(self.sample.terms, squares, self.pools, strict=True)
+        values = self.evaluator.mean([own.share * float(s @ pool.weights) for own, s, pool in rows])
+        return Evaluation(
+            x, squares, values, loss_of(self.terms, self.sample, values, x, self.evaluator)
+        )
+
+    def on_the_sample(self) -> "Review":
+        pairs = zip(self.sample.terms, self.pools, strict=True)
+        return replace(self, pools=[own.drawn or pool for own, pool in pairs])
 
     def first(self, x: Tensor) -> tuple[Sample, Evaluation]:
         found = self._finite(self.at(x))
-        return self._drawn(self.sample.terms, found, found, found), found
+        return self.drawn(self.sample.terms, found, found, found), found
 
-    def judged(
-        self, reached: Evaluation, start: Tensor, memory: Memory, *, was_fitted: bool
-    ) -> tuple[Sample, Evaluation, Evaluation]:
-        """The next sample, the best point, and the one that was best before.
-
-        `was_fitted` says that the point comes from a step on the sample, which may have to grow.
-        """
-        sample = self.sample
+    def judged(self, reached: Evaluation, start: Tensor, *, was_fitted: bool) -> Verdict:
+        """`was_fitted` says that the point comes from a step on the sample, which may then grow."""
+        sample, terms, failed = self.sample, self.sample.terms, False
         assert sample.best is not None
-        before = self._evaluation(sample.best, [], list(sample.values))
-        if not (is_clear := reached.loss < _CLEAR_GAIN * before.loss and not sample.takes_all):
-            before = reached if torch.equal(reached.x, sample.best) else self.at(sample.best)
-        if min(before.loss, reached.loss) == math.inf:
-            before = self._retreated(before, start)
-        best = reached if reached.loss <= before.loss else before
-        terms, failed = list(sample.terms), False
-        if was_fitted and not is_clear:
-            terms, failed = self._grown(before, reached, memory)
-        origin = reached if was_fitted and reached.loss <= RISE * best.loss else best
-        trend = sample.trend.after(best.values, self.weights, failed=failed)
-        drawn = self._drawn(terms, origin, best, reached)
-        if self.evaluator.anywhere(
-            any(a.drawn and not b.drawn for a, b in zip(terms, drawn.terms, strict=True))
-        ):
+        level = loss_of(self.terms, sample, sample.values, sample.best, self.evaluator)
+        best = origin = reached
+        if sample.takes_all or not (sample.values and reached.loss < _CLEAR_GAIN * level):
+            before = self.before(reached, start)
+            best, level = reached if reached.loss <= before.loss else before, before.loss
+            origin = reached if was_fitted and reached.loss <= RISE * best.loss else best
+            if was_fitted:
+                terms, failed = self.grown(before, reached, self.on_the_sample().at(reached.x))
+        drawn = self.drawn(terms, origin, best, reached)
+        trend = sample.trend.after(best.values, _weights(self.terms, sample), failed=failed)
+        pairs = zip(terms, drawn.terms, strict=True)
+        if self.evaluator.anywhere(any(old.drawn and not new.drawn for old, new in pairs)):
             trend = Trend()  # A term has all of its rows for the first time.
-        return replace(drawn, trend=trend), best, before
+        return Verdict(replace(drawn, trend=trend), best, gain_of(level, best.loss))
 
-    def _grown(
-        self, before: Evaluation, reached: Evaluation, memory: Memory
-    ) -> tuple[list[TermSample], bool]:
+    def before(self, reached: Evaluation, start: Tensor) -> Evaluation:
+        """The best point so far, or one nearer the start if both are outside a row's domain."""
+        assert (best := self.sample.best) is not None
+        found = reached if torch.equal(reached.x, best) else self.at(best)
+        for share in _RETREATS:
+            if min(found.loss, reached.loss) < math.inf:
+                return found
+            found = self.at(best.lerp(start, share))
+        return self._finite(found)
+
+    def grown(
+        self, before: Evaluation, reached: Evaluation, fitted: Evaluation
+    ) -> tuple[tuple[TermSample, ...], bool]:
         """With whether the sample has failed. One that can grow to all of its rows has not."""
-        terms, evaluator = self.sample.terms, self.evaluator
-        drawn = [own.drawn or pool for own, pool in zip(terms, self.pools, strict=True)]
-        fitted, progress = replace(self, pools=drawn).at(reached.x), []
-        for number, (own, weight) in enumerate(zip(terms, self.weights, strict=True)):
+        terms, progress = self.sample.terms, []
+        for number, (own, w) in enumerate(
+            zip(terms, _weights(self.terms, self.sample), strict=True)
+        ):
             flops = own.count * own.cost.flops if own.drawn else 0.0
-            start, flops = evaluator.mean([own.share * own.start_value, flops])
-            values = start, *(found.values[number] for found in (fitted, before, reached))
-            progress.append(Progress(*(weight * value for value in values), flops))  # type: ignore[call-arg]
+            start, flops = self.evaluator.mean([own.share * own.start_value, flops])
+            end, old, new = (found.values[number] for found in (fitted, before, reached))
+            progress.append(Progress(w * start, w * end, w * old, w * new, flops))
         grows = should_grow(progress)
         pairs = zip(terms, grows, strict=True)
-        grown = [own.resized(own.count * GROWTH) if lags else own for own, lags in pairs]
-        if evaluator.anywhere(graph_size(grown) > memory.sample_graph):
-            return list(terms), any(grows)
+        grown = tuple(own.resized(own.count * GROWTH) if lags else own for own, lags in pairs)
+        if self.evaluator.anywhere(graph_size(grown) > self.memory.sample_graph):
+            return terms, any(grows)
         return grown, any(grows) and any(term.sampler for term in self.terms)
 
-    def _drawn(
+    def drawn(
         self, terms: Sequence[TermSample], origin: Evaluation, best: Evaluation, reached: Evaluation
     ) -> Sample:
-        """Rows that a rejected step has made large count as large, so that the next step sees them."""
+        """Rows that a rejected step has made large count as large, so that the next sees them."""
         generator, drawn = torch.Generator("cpu").manual_seed(self.seed), []
-        for own, pool, squares, other in zip(
-            terms, self.pools, origin.squares, reached.squares, strict=True
-        ):
-            own = own.with_all_rows() if self.sample.takes_all else own
-            if own.count == own.size and len(pool) >= own.size:
-                drawn.append(
-                    replace(own.with_all_rows(), start_value=float(squares @ pool.weights))
-                )
-                continue
-            pool = pool.scored(squares.maximum(other))
-            subset, places = pool.by_importance(own.count, generator)
-            value, hard = (
-                squares[places] @ subset.weights,
-                pool.hardest(int(_HARD_SHARE * own.count)),
-            )
-            seen = own.seen + len(pool)
-            drawn.append(replace(own, drawn=subset, start_value=float(value), hard=hard, seen=seen))
-        sample = replace(
-            self.sample, terms=tuple(drawn), takes_all=False, values=tuple(best.values)
-        )
-        if self.evaluator.anywhere(any(own.drawn for own in drawn)):
+        for number, (own, pool) in enumerate(zip(terms, self.pools, strict=True)):
+            squares, arrays = origin.squares[number], origin.arrays[number]
+            own, places = own.with_all_rows() if self.sample.takes_all else own, pool.everything
+            if own.count == own.size <= len(pool):
+                own, subset = own.with_all_rows(), pool
+            else:
+                pool = pool.scored(squares.maximum(reached.squares[number]))
+                subset, places = pool.by_importance(own.count, generator)
+                hard = pool.hardest(int(_HARD_SHARE * own.count))
+                own = replace(own, drawn=subset, hard=hard, seen=own.seen + len(pool))
+            anchor = arrays[places, 1] if arrays is not None and own.inertia else None
+            value = float(squares[places] @ subset.weights)
+            drawn.append(replace(own, start_value=value, anchor=anchor))
+        sample = replace(self.sample, terms=tuple(drawn), takes_all=False, values=(*best.values,))
+        if sample.phase or self.evaluator.anywhere(any(own.drawn for own in drawn)):
             return replace(sample, is_whole=False, origin=origin.x, best=best.x)
         return replace(sample, is_whole=True, origin=None, best=None)
-
-    def _retreated(self, outside: Evaluation, start: Tensor) -> Evaluation:
-        for share in _RETREATS:
-            if (found := self.at(outside.x.lerp(start, share))).loss < math.inf:
-                break
-        return self._finite(found)
 
     def _finite(self, found: Evaluation) -> Evaluation:
         """Otherwise it raises the term's own error, or names the row."""
@@ -196,3 +186,25 @@ class Review:
         if found.loss == math.inf:
             self.evaluator.run(check, self.seed, found.x)
         return found
+
+
+def loss_of(
+    terms: Sequence[NamedTerm],
+    sample: Sample,
+    values: Sequence[float],
+    x: Tensor,
+    evaluator: Evaluator,
+) -> float:
+    """From the terms' values, with any weight decay. NaN counts as infinite."""
+    flat = evaluator.parameters
+    loss = sum(map(mul, _weights(terms, sample), values))
+    loss += float(flat.penalty(x)) if flat.decays else 0.0
+    return math.inf if math.isnan(loss) else loss
+
+
+def gain_of(before: float, after: float) -> float:
+    return math.log(before / after) if 0 < after < before < math.inf else 0.0
+
+
+def _weights(terms: Sequence[NamedTerm], sample: Sample) -> list[float]:
+    return [term.weight * own.factor for term, own in zip(terms, sample.terms, strict=True)]

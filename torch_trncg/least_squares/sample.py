@@ -40,6 +40,9 @@ class TermSample:
     hard: Subset | None = None
     # The rows of all pools so far.
     seen: int = 0
+    # In pseudo-time the steps see the residuals plus inertia·(field - anchor).
+    inertia: float = 0.0
+    anchor: Tensor | None = None
 
     def resized(self, count: float) -> "TermSample":
         """Its rows have yet to be drawn."""
@@ -50,6 +53,23 @@ class TermSample:
         if self.size == math.inf:
             return self
         return replace(self, count=int(self.size), drawn=None, hard=None)
+
+
+@dataclass(frozen=True)
+class Phase:
+    """Of pseudo-time stepping, or of the plain iterations before it."""
+
+    steps: int = 0
+    # Each term's first inertia, and the point and the terms' values when the phase began.
+    first: tuple[float, ...] = ()
+    start: Tensor | None = None
+    start_values: tuple[float, ...] = ()
+    # The share of those inertias that the terms have now.
+    share: float = 1.0
+
+    @property
+    def is_on(self) -> bool:
+        return self.start is not None
 
 
 @dataclass(frozen=True)
@@ -71,6 +91,14 @@ class Sample:
     # The run's work at which the factors are next measured, and how often they have changed.
     balance_at: float = 0.0
     balancings: int = 0
+    # Whether some term has a field, and the phase until it has ended.
+    has_fields: bool = False
+    phase: Phase | None = None
+
+    @property
+    def width(self) -> int:
+        """The most residuals in a row."""
+        return max((own.cost.width for own in self.terms if own.size), default=1)
 
 
 def graph_size(terms: Sequence[TermSample]) -> float:
@@ -99,10 +127,14 @@ def _weighted_sum(
     """Its mean over the chunks is the term's part of the loss."""
     chunks = chunks if own.count >= chunks else 1
     part, weight = slice(number % chunks, None, chunks), term.weight * own.factor * own.share
+    rows = term.tensors if own.drawn is None else own.drawn.rows(term, home)
+    rows = tuple(tensor[part] for tensor in rows)
+    residuals = term.residuals(rows)
+    if own.anchor is not None:
+        anchor = moved(own.anchor[part], residuals.device, residuals.dtype)
+        residuals = residuals.flatten(1) + own.inertia * (term.field_on(rows).flatten(1) - anchor)
     if own.drawn is None:
-        rows = tuple(tensor[part] for tensor in term.tensors)
         share = chunks * len(rows[0]) / own.count if rows else 1
-        return weight * share * term.residuals(rows).square().mean()
-    squares = term.squares(tuple(tensor[part] for tensor in own.drawn.rows(term, home)))
-    weights = weight * chunks * own.drawn.weights[part]
-    return (squares * moved(weights, squares.device, squares.dtype)).sum()
+        return weight * share * residuals.square().mean()
+    weights = moved(weight * chunks * own.drawn.weights[part], residuals.device, residuals.dtype)
+    return (residuals.square().flatten(1).mean(1) * weights).sum()

@@ -34,6 +34,11 @@ class Subset:
     def __len__(self) -> int:
         return len(self.weights)
 
+    @property
+    def everything(self) -> Tensor:
+        """The places of all its rows."""
+        return torch.arange(len(self), device="cpu")
+
     @classmethod
     def of(cls, term: NamedTerm, count: float, home: torch.device) -> "Subset":
         """This many rows at random, or all if there are no more. A term without rows has one."""

@@ -29,6 +29,9 @@ class Term:
             term is always evaluated whole. In their place, a sampler `draw(n)` may return n new
             rows, as a tensor or a tuple of them.
         weight: A number, at least 0.
+        field: For a differential equation written as u_t - F(u), a function of the same rows that
+            gives u, in the residuals' shape. The run then begins with pseudo-time steps, which
+            avoid false solutions. See docs/hard-equations.md.
 
     Example:
         >>> x = torch.tensor([1.0, 3.0])
@@ -36,8 +39,17 @@ class Term:
         tensor(50.)
     """
 
-    def __init__(self, fn: Callable[..., Tensor], *tensors: Any, weight: float = 1) -> None:
-        self.fn, self.tensors, self.weight = fn, tensors, weight
+    # For terms that an earlier release has pickled.
+    field: Callable[..., Tensor] | None = None
+
+    def __init__(
+        self,
+        fn: Callable[..., Tensor],
+        *tensors: Any,
+        weight: float = 1,
+        field: Callable[..., Tensor] | None = None,
+    ) -> None:
+        self.fn, self.tensors, self.weight, self.field = fn, tensors, weight, field
 
 
 class LeastSquares:
@@ -92,6 +104,7 @@ class NamedTerm:
     weight: float
     tensors: Rows = ()
     sampler: Callable[[int], Any] | None = None
+    field: Callable[..., Tensor] | None = None
 
     @property
     def size(self) -> float:
@@ -116,22 +129,33 @@ class NamedTerm:
 
     def residuals(self, rows: Rows) -> Tensor:
         """Real, with one row for each of these. A term without rows has one."""
+        return self._result(self.fn, rows, "The term")
+
+    def field_on(self, rows: Rows) -> Tensor:
+        assert self.field is not None
+        return self._result(self.field, rows, "The field of the term")
+
+    def with_field(self, rows: Rows) -> Tensor:
+        """The residuals and the field, as rows × 2 × columns."""
+        return torch.stack([self.residuals(rows).flatten(1), self.field_on(rows).flatten(1)], 1)
+
+    def _result(self, function: Callable[..., Tensor], rows: Rows, subject: str) -> Tensor:
         # A function may edit its arguments.
-        result = self.fn(*(tensor.clone() for tensor in rows))
+        result = function(*(tensor.clone() for tensor in rows))
         if not isinstance(result, Tensor) or not (
             result.is_floating_point() or result.is_complex()
         ):
             found = result.dtype if isinstance(result, Tensor) else type(result).__name__
             raise TypeError(
-                f"The term {self.name!r} must return one floating-point tensor; got {found}. Join "
+                f"{subject} {self.name!r} must return one floating-point tensor; got {found}. Join "
                 "several with torch.stack(..., dim=1), or make each a term."
             )
         count = len(rows[0]) if rows else 1
         # One row may have any shape, since `squeeze()` drops its dimension.
         if not result.numel() or (count > 1 and result.shape[:1] != (count,)):
             raise ValueError(
-                f"The term {self.name!r} returned shape {tuple(result.shape)} for {count} rows. "
-                "Return the residuals, a row for each, and not their sum or mean."
+                f"{subject} {self.name!r} returned shape {tuple(result.shape)} for {count} rows. "
+                "Return a row for each, and not their sum or mean."
             )
         if result.is_complex():
             # Twice as many entries must have the same mean square.
@@ -172,6 +196,11 @@ def _checked(name: str, term: Term) -> NamedTerm:
             f"The term {name!r} needs a function that computes its residuals; got "
             f"{type(term.fn).__name__}."
         )
+    if not (term.field is None or callable(term.field)):
+        raise TypeError(
+            f"The field of the term {name!r} must be a function of its rows; got "
+            f"{type(term.field).__name__}."
+        )
     given: Any = term.weight
     if isinstance(given, Tensor) and given.numel() == 1 and not given.requires_grad:
         given = given.item()
@@ -180,8 +209,8 @@ def _checked(name: str, term: Term) -> NamedTerm:
     )
     name = "".join(name)  # A subclass of str, such as NumPy's, could not be loaded from a state.
     if len(term.tensors) == 1 and callable(term.tensors[0]):
-        return NamedTerm(name, term.fn, weight, sampler=term.tensors[0])
-    return NamedTerm(name, term.fn, weight, _checked_rows(name, term.tensors))
+        return NamedTerm(name, term.fn, weight, sampler=term.tensors[0], field=term.field)
+    return NamedTerm(name, term.fn, weight, _checked_rows(name, term.tensors), field=term.field)
 
 
 def _checked_rows(name: str, tensors: tuple[Any, ...]) -> Rows:
