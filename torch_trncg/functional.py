@@ -15,17 +15,15 @@ from .bounds.reading import box_of, limits_of, pair_for_vector
 from .budget import Limits
 from .closures.capture import Closure
 from .driver import scipy_conventions
-from .driver.running import Callback, check_callback, drive, limits_from_now
+from .driver.running import Callback, FunctionRun
 from .driver.session import Session
 from .driver.solver import Solver
 from .driver.state import Iterate
 from .driver.term_steps import TermSteps
-from .driver.termination import StoppingRule
-from .driver.validation import Validation
 from .least_squares.terms import LeastSquares
 from .linalg.devices import has_float64
-from .objectives.base import Point
 from .objectives.function import Callables, FunctionObjective
+from .objectives.point import Point
 from .options import Options
 from .report import NOT_FINITE, Report, Status
 from .uncertainty.covariance import covariance_at
@@ -87,7 +85,7 @@ def minimize(
         (True, [2.0, 2.0])
     """
     solver = _solver(options)
-    run = _Run(solver, max_iter, max_time, max_hvps, progress, validate)
+    run = FunctionRun(solver, max_iter, max_time, max_hvps, progress, validate)
     if not (isinstance(covariance, bool) or covariance == "likelihood"):
         raise ValueError(f'covariance must be True, False or "likelihood"; got {covariance!r}.')
     if not isinstance(x0, Tensor):
@@ -158,7 +156,7 @@ def scipy_method(
     options, hess = scipy_conventions.usable(options, hess)
     tolerance = (tol if gtol is None else gtol) or None
     solver = _solver({"grad_tol": tolerance, "constraints": constraints, **options})
-    run = _Run(solver, max_iter if maxiter is None else min(maxiter, 2**62), *given)
+    run = FunctionRun(solver, max_iter if maxiter is None else min(maxiter, 2**62), *given)
     start = _evaluated(solver, callables := Callables(fun, jac, hess, hessp, args), x0, bounds)
     path, end = [_as_array(start.x)] if return_all else None, Iterate.of(start)
     if start.is_valid:
@@ -284,46 +282,3 @@ def _evaluated(solver: Solver, callables: Callables, x0: Any, bounds: Any) -> Po
 
 def _as_array(x: Tensor) -> Any:
     return x.numpy().copy()
-
-
-class _Run:
-    def __init__(
-        self,
-        solver: Solver,
-        max_iter: int,
-        max_time: float | None,
-        max_hvps: int | None,
-        progress: bool | None,
-        validate: Callable[[Any], object] | None,
-    ) -> None:
-        if validate is not None and not callable(validate):
-            raise TypeError(f"validate must be a function of x; got {validate!r}.")
-        self._solver, self._max_iter, self._progress = solver, max_iter, progress
-        self._limits = limits_from_now(solver.state.counts, max_time, max_hvps)
-        self._validate = validate
-
-    def to_the_end(
-        self, point: Point, callback: Callback | None, as_given: Callable[[Tensor], Any]
-    ) -> Iterate:
-        """A function does not change, so each iteration starts from the last one's trial."""
-        solver, validate = self._solver, self._validate
-        watch = validate and Validation(lambda: validate(as_given(point.x)), solver)
-
-        def iterate() -> None:
-            nonlocal point
-            if not solver.done:
-                point = solver.iterate(point, StoppingRule())
-
-        def stops(report: Report) -> bool:
-            ran_out = bool(watch and watch.observe())
-            return bool(callback and callback(report)) or ran_out
-
-        check_callback(callback)
-        point.objective.budget.limits = self._limits
-        if watch:
-            watch.observe()
-        drive(solver, iterate, self._max_iter, self._progress, stops)
-        if watch:
-            watch.finish()
-        assert solver.state.current is not None
-        return solver.state.current

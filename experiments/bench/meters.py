@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_trncg.driver.session import Session
 from torch_trncg.driver.solver import Solver
-from torch_trncg.objectives.base import Point
+from torch_trncg.objectives.point import Point
 from torch_trncg.options import Options
 
 _M_MMAP_THRESHOLD = -3

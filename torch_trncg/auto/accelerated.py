@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from ..methods.base import Context
 from ..methods.tolerances import noise_level
-from ..objectives.base import Point
+from ..objectives.point import Point
 from .annealing import Annealing
 from .model_reader import ModelReader
 from .selection import Selection

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..linalg.vectors import dots
-from ..objectives.base import Point
+from ..objectives.point import Point
 
 # A window lasts until its steps add up to this many whole ones.
 _WINDOW = 4

@@ -9,8 +9,8 @@ import struct
 from dataclasses import dataclass
 
 from ..objectives.axes import change_at, positions_from
-from ..objectives.base import Point
 from ..objectives.differences import measure_noise
+from ..objectives.point import Point
 from ..report import PLATEAU
 from ..units.sizes import singles
 

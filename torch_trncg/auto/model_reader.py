@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from ..budget import CALL, CHECK_WORK, Budget
 from ..gauss_newton.model import Curvature
 from ..graph.layout import Layout
-from ..objectives.base import Objective, Point
+from ..objectives.base import Objective
+from ..objectives.point import Point
 from ..objectives.readable import NO_GRAPH, curvature_at
 
 # From this many residuals on, a sample of them gives nearly the same step several times sooner.

@@ -12,7 +12,7 @@ from ..methods.rescaled import Rescaled
 from ..methods.state import Findings
 from ..methods.tolerances import x_scale
 from ..objectives.axes import lengths_at
-from ..objectives.base import Point
+from ..objectives.point import Point
 from ..options import Options
 from ..units.equilibration import equilibrated, hessian_scales, widest_units
 from ..units.sizes import FEW, extents, singles

@@ -7,7 +7,7 @@ from ..methods.newton_cg import NewtonCG
 from ..methods.oracle import Oracle
 from ..methods.tolerances import Tolerances
 from ..methods.trust_region import STILL_CURVED, status_of
-from ..objectives.base import Point
+from ..objectives.point import Point
 from .rescaling import View, in_own_units
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from ..budget import Budget
-from ..objectives.base import Point
+from ..objectives.point import Point
 from .steps import Steps
 from .steps.base import Step, StepContext
 

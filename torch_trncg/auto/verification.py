@@ -3,11 +3,15 @@
 from dataclasses import replace
 
 from ..budget import ADVANCE
-from ..methods.base import Context
+from ..methods.base import Context, Outcome
 from ..methods.state import Findings
-from ..objectives.base import Point
+from ..methods.tolerances import rounding
+from ..objectives.differences import measure_noise
+from ..objectives.point import Point
+from ..report import Status
 from .accelerated import Accelerated
-from .axis_search import Plateau, search_axes, significant_change
+from .axis_search import SIGNIFICANT, Plateau, search_axes, significant_change
+from .safeguard import safeguard_step
 from .steps.base import StepContext
 from .steps.newton import ExactNewton
 
@@ -50,3 +54,48 @@ def polished(point: Point, context: Context) -> Point | None:
         return None
     trial = ExactNewton().step(point, context, cautious=False)
     return trial if trial and trial.grad_norm < point.grad_norm / 2 else None
+
+
+def verified(outcome: Outcome, context: Context, auto: Accelerated) -> Outcome:
+    """No run ends where a step that we know would lower the loss significantly.
+
+    A tolerance given as a number keeps the paper's meaning, so meeting it needs no more.
+    """
+    point, options, is_auto = outcome.point, context.options, context.options.method == "auto"
+    if is_auto and outcome.status is Status.STALLED:
+        outcome = _after_stall(outcome, context, auto)
+    if outcome.point is not point:
+        return outcome
+    stalled = outcome.status is Status.STALLED
+    if (not is_auto) if stalled else options.grad_tol:
+        return outcome
+    if (zeroed := at_exact_zeros(point, context)) and (zeroed.is_valid or zeroed.value == 0):
+        # If that minimum has no gradient, more steps could only approach it until they underflow.
+        return Outcome(zeroed) if zeroed.is_valid else outcome
+    fresh = Accelerated(reader=replace(auto.reader))
+    found = find_lower_point(point, context, fresh)
+    if found is None:
+        return outcome
+    if isinstance(found, Plateau):
+        return Outcome(point, Status.STALLED, str(found))
+    if not is_auto:
+        detail = (
+            "This method's steps have stopped short of a minimum, as they do where parameters "
+            'differ much in size. Use method="auto", or rescale the parameters.'
+        )
+        return Outcome(point, Status.STALLED, detail)
+    vars(auto).update(vars(fresh))
+    context.state.findings = Findings()
+    context.state.restart_at(found)
+    return Outcome(found)
+
+
+def _after_stall(outcome: Outcome, context: Context, auto: Accelerated) -> Outcome:
+    point, assumed = outcome.point, rounding(outcome.point)
+    if measure_noise(point) > SIGNIFICANT * assumed:
+        # The loss is noisier than was assumed, so steps that it cannot show may yet be right.
+        outcome = safeguard_step(point, context)
+    if outcome.status is Status.STALLED and (trial := polished(point, context)):
+        auto.safeguard_due = True
+        return Outcome(trial)
+    return outcome

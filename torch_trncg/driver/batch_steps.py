@@ -17,8 +17,8 @@ from ..closures.capture import Closure
 from ..closures.gradient import Gradient
 from ..least_squares.sample import Sample
 from ..linalg.vectors import norm
-from ..objectives.base import differs
 from ..objectives.batch import Batch
+from ..objectives.point import differs
 from ..report import CHANGING, Status
 from .lbfgs_options import LBFGSOptions
 from .session import Session

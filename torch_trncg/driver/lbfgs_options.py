@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..budget import CALL, STREAMED
-from ..objectives.base import Point
+from ..objectives.point import Point
 from ..options import real_number
 
 DEFAULT_GRAD, DEFAULT_CHANGE = 1e-7, 1e-9

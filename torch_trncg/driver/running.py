@@ -3,13 +3,19 @@
 import math
 import time
 from collections.abc import Callable
+from typing import Any
 
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..budget import Counts, LimitReached, Limits
+from ..objectives.point import Point
 from ..options import real_number, whole_number
 from ..report import Report, Status
 from .solver import Solver
+from .state import Iterate
+from .termination import StoppingRule
+from .validation import Validation
 
 Callback = Callable[[Report], object]
 
@@ -57,3 +63,48 @@ def drive(
     if not solver.done:
         solver.stop(reason)
     return solver.report()
+
+
+class FunctionRun:
+    """The run of `minimize` and `scipy_method`, on a function that does not change."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        max_iter: int,
+        max_time: float | None,
+        max_hvps: int | None,
+        progress: bool | None,
+        validate: Callable[[Any], object] | None,
+    ) -> None:
+        if validate is not None and not callable(validate):
+            raise TypeError(f"validate must be a function of x; got {validate!r}.")
+        self._solver, self._max_iter, self._progress = solver, max_iter, progress
+        self._limits = limits_from_now(solver.state.counts, max_time, max_hvps)
+        self._validate = validate
+
+    def to_the_end(
+        self, point: Point, callback: Callback | None, as_given: Callable[[Tensor], Any]
+    ) -> Iterate:
+        """Each iteration starts from the last one's trial."""
+        solver, validate = self._solver, self._validate
+        watch = validate and Validation(lambda: validate(as_given(point.x)), solver)
+
+        def iterate() -> None:
+            nonlocal point
+            if not solver.done:
+                point = solver.iterate(point, StoppingRule())
+
+        def stops(report: Report) -> bool:
+            ran_out = bool(watch and watch.observe())
+            return bool(callback and callback(report)) or ran_out
+
+        check_callback(callback)
+        point.objective.budget.limits = self._limits
+        if watch:
+            watch.observe()
+        drive(solver, iterate, self._max_iter, self._progress, stops)
+        if watch:
+            watch.finish()
+        assert solver.state.current is not None
+        return solver.state.current

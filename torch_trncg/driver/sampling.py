@@ -14,7 +14,7 @@ from ..least_squares.objective import TermsObjective
 from ..least_squares.review import Evaluation
 from ..least_squares.sample import Sample
 from ..least_squares.terms import LeastSquares
-from ..objectives.base import differs
+from ..objectives.point import differs
 from ..report import ESTIMATE, Status
 from ..units.sizes import FEW
 from . import termination

@@ -18,10 +18,10 @@ from ..closures.parameters import Parameters
 from ..closures.refusals import HOW_TO_WRITE
 from ..gauss_newton.reader import Reader
 from ..objectives.autograd import Setting
-from ..objectives.base import Point
 from ..objectives.batch import Batch, Calling
 from ..objectives.distributed import DistributedObjective, replica_group, share_buffers
 from ..objectives.opening import open_objective
+from ..objectives.point import Point
 from ..objectives.ranks import Ranks
 from ..options import Options
 from ..report import OUTSIDE, Status

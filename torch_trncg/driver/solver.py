@@ -18,8 +18,9 @@ from ..methods.newton_cg import NewtonCG
 from ..methods.region import Region
 from ..methods.state import RegionState
 from ..methods.trace import Trace, TraceRegion
-from ..objectives.base import CheckResults, Point, differs
+from ..objectives.base import CheckResults
 from ..objectives.differences import measure_noise
+from ..objectives.point import Point, differs
 from ..options import Options
 from ..report import FINAL, MANY_ROWS, PSEUDO_TIME, Report, Status, message_of
 from ..units.sizes import FEW

@@ -13,7 +13,8 @@ from ..budget import Counts, Work
 from ..closures.gradient import Gradient
 from ..least_squares.sample import Sample
 from ..methods.state import MethodState
-from ..objectives.base import CheckResults, Point
+from ..objectives.base import CheckResults
+from ..objectives.point import Point
 from ..report import Report, Status
 from .termination import LBFGSState
 

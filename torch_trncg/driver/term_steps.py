@@ -41,15 +41,8 @@ class TermSteps:
 
     def step(self, loss: LeastSquares, iterations: int, limits: Limits) -> Any:
         """Returns the loss at entry."""
-        exact, returned = (
-            partial(
-                self._session.step,
-                self._solver,
-                iterations=int(__import__("os").environ.get("IN", 1)),
-                limits=limits,
-            ),
-            [],
-        )
+        exact = partial(self._session.step, self._solver, iterations=1, limits=limits)
+        returned = []
         for _ in range(iterations):
             returned.append(self._iteration(loss, exact, limits.deadline))
             if self._solver.done:

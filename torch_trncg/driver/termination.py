@@ -10,21 +10,17 @@ from dataclasses import dataclass, replace
 import torch
 
 from ..auto.accelerated import Accelerated
-from ..auto.axis_search import SIGNIFICANT, Plateau
 from ..auto.contest import Contest
-from ..auto.safeguard import optimality, safeguard_step
-from ..auto.verification import at_exact_zeros, find_lower_point, polished
+from ..auto.safeguard import optimality
+from ..auto.verification import find_lower_point, verified
 from ..budget import CHECK_WORK, PRODUCT_WORK, LimitReached
 from ..least_squares.growth import Trend
 from ..least_squares.review import RISE
 from ..least_squares.sample import Sample
 from ..linalg.vectors import norm, widen
 from ..methods.base import Context, Outcome
-from ..methods.state import Findings
-from ..methods.tolerances import rounding
 from ..methods.trust_region import STILL_CURVED
-from ..objectives.base import Point
-from ..objectives.differences import measure_noise
+from ..objectives.point import Point
 from ..report import CHANGING, NEW_ROWS, Status
 from ..watching.history import History
 from .lbfgs_options import DEFAULT_CHANGE, DEFAULT_GRAD, LBFGSOptions
@@ -198,7 +194,7 @@ class LBFGSRule(StoppingRule):
 def conclude(start: Point, outcome: Outcome, context: Context, auto: Accelerated) -> Outcome:
     """The status after an iteration on a loss that has not changed. `auto` may still move on."""
     if outcome.point is start:
-        outcome = _verified(outcome, context, auto)
+        outcome = verified(outcome, context, auto)
     if outcome.point is not start:
         return after_move(start, outcome.point, context)
     if outcome.status is Status.STALLED and (error := start.objective.errors.last):
@@ -266,51 +262,6 @@ def certified(point: Point, context: Context) -> Outcome:
         detail = f"A few steps from here lower the loss by {point.value - found.value:.2g}"
         return Outcome(point, Status.RUNNING, f"{detail}, so this is not a minimum.")
     return outcome if found is None else Outcome(point, Status.RUNNING, str(found))
-
-
-def _verified(outcome: Outcome, context: Context, auto: Accelerated) -> Outcome:
-    """No run ends where a step that we know would lower the loss significantly.
-
-    A tolerance given as a number keeps the paper's meaning, so meeting it needs no more.
-    """
-    point, options, is_auto = outcome.point, context.options, context.options.method == "auto"
-    if is_auto and outcome.status is Status.STALLED:
-        outcome = _after_stall(outcome, context, auto)
-    if outcome.point is not point:
-        return outcome
-    stalled = outcome.status is Status.STALLED
-    if (not is_auto) if stalled else options.grad_tol:
-        return outcome
-    if (zeroed := at_exact_zeros(point, context)) and (zeroed.is_valid or zeroed.value == 0):
-        # If that minimum has no gradient, more steps could only approach it until they underflow.
-        return Outcome(zeroed) if zeroed.is_valid else outcome
-    fresh = Accelerated(reader=replace(auto.reader))
-    found = find_lower_point(point, context, fresh)
-    if found is None:
-        return outcome
-    if isinstance(found, Plateau):
-        return Outcome(point, Status.STALLED, str(found))
-    if not is_auto:
-        detail = (
-            "This method's steps have stopped short of a minimum, as they do where parameters "
-            'differ much in size. Use method="auto", or rescale the parameters.'
-        )
-        return Outcome(point, Status.STALLED, detail)
-    vars(auto).update(vars(fresh))
-    context.state.findings = Findings()
-    context.state.restart_at(found)
-    return Outcome(found)
-
-
-def _after_stall(outcome: Outcome, context: Context, auto: Accelerated) -> Outcome:
-    point, assumed = outcome.point, rounding(outcome.point)
-    if measure_noise(point) > SIGNIFICANT * assumed:
-        # The loss is noisier than was assumed, so steps that it cannot show may yet be right.
-        outcome = safeguard_step(point, context)
-    if outcome.status is Status.STALLED and (trial := polished(point, context)):
-        auto.safeguard_due = True
-        return Outcome(trial)
-    return outcome
 
 
 def _falls_without_bound(start: Point, end: Point, max_radius: float) -> bool:

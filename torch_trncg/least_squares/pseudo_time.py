@@ -7,7 +7,6 @@ The inertia w is the reciprocal of that step's length.
 """
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,72 +16,78 @@ from ..linalg.vectors import probe_like
 from ..objectives.base import CheckResults
 from .growth import Trend
 from .review import RISE, Evaluation, Review, Verdict, gain_of
-from .sample import Phase
+from .sample import Phase, TermSample
 
-E = lambda n, d: float(os.environ.get(n, d))
 # From a random network the equation may blow up, so this many plain iterations come first.
-_PLAIN = E("PLAIN", 8)
+_PLAIN = 8
 # w changes by exp(rate·(q - target)), where q is the share of a step's residual that was left.
-_RATE, _TARGET = E("RATE", 0.3), E("TARGET", 0.5)
-# The phase ends once a step changes the field by less than this share, and after this many steps.
-_SETTLED, _MOST_STEPS = E("SETTLED", 1e-3), 2000
-_DIVERGED = 1e4
+_RATE, _TARGET = 0.3, 0.5
+_CAP = 1.0
+# The phase ends once a step changes the field by less than this share.
+_SETTLED = 1e-3
+# It is given up after this many steps, or the second number in a row that leave the third share.
+_MOST_STEPS, _MOST_UNSOLVED, _UNSOLVED = 2000, 4000, 0.8
 
-WRONG_SIGN = (
-    "has given up pseudo-time stepping on the term {}, where it diverged, and goes on from where it "
-    "began. Check the signs: write the equation as u_t - F(u), with diffusion as -Δu, and give "
-    "`field` a column for each of its columns."
+_GIVEN_UP = (
+    "has given up pseudo-time stepping on the term {}, whose steps could not be solved, and goes "
+    "on from where it began. Check the signs: write the equation as u_t - F(u), with diffusion as "
+    "-Δu. If they are right, see docs/hard-equations.md."
 )
 
 
 def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResults) -> Verdict:
     """In place of `Review.judged`, from a run's start until the end of the phase."""
-    assert (phase := review.sample.phase) is not None
-    if not phase.is_on:
-        verdict = review.judged(reached, start, was_fitted=True)
-        if phase.steps + 1 < _PLAIN:
-            phase = replace(phase, steps=phase.steps + 1)
-            return replace(verdict, sample=replace(verdict.sample, phase=phase))
-        best, first = verdict.best, _first_inertias(review, start)
-        phase = Phase(0, first, best.x, tuple(best.values))
-        return replace(verdict, sample=_next(review, review.sample.terms, phase, best, reached))
+    phase = review.sample.phase
+    assert phase is not None
+    if phase.start is None:
+        return _before_the_phase(review, phase, reached, start)
+    if phase.steps >= _MOST_STEPS or phase.unsolved >= _MOST_UNSOLVED:
+        names = (repr(term.name) for term in review.terms if term.field)
+        checks.warn("pseudo-time", _GIVEN_UP.format(" and ".join(names)), stacklevel=7)
+        best = review.at(phase.start)
+        return _verdict(review, review.sample.terms, None, best, best, 0.0)
     before = review.before(reached, start)
-    stepped = _with_inertia(
-        review, reached, [None if a is None else a[:, 1] for a in before.arrays]
-    )
-    own = review.on_the_sample()
+    anchors = [None if arrays is None else arrays[:, 1] for arrays in before.arrays]
+    stepped, own = _with_inertia(review, reached, anchors), review.on_the_sample()
     fitted = _with_inertia(own, own.at(reached.x), [term.anchor for term in review.sample.terms])
     terms, _ = review.grown(before, stepped, fitted)
-    is_accepted = stepped.loss <= E("PRISE", RISE) * before.loss
-    best = reached if is_accepted else before
+    is_accepted = stepped.loss <= RISE * before.loss
     left = _trimmed_ratio(review, stepped, before)
-    share = min(phase.share * math.exp(_RATE * (min(left, 1.0) - _TARGET)), E("CAP", 1.0))
-    change = _change(review, reached, before)
-    if os.environ.get("V"):
-        print(
-            f"  {phase.steps} w={[round(t.inertia, 2) for t in terms]} q={left:.2f} change={change:.1e} loss={best.loss:.1e} step={stepped.loss / before.loss:.2f} rows={[t.count for t in terms]}",
-            [f"{v:.1e}" for v in best.values],
-        )
-    following: Phase | None = replace(phase, steps=phase.steps + 1, share=share)
-    if phase.steps >= _MOST_STEPS or (is_accepted and change < _SETTLED):
-        following = None
-    sample = _next(review, terms, following, best, reached)
-    return Verdict(sample, best, gain_of(before.loss, stepped.loss))
+    share = min(phase.share * math.exp(_RATE * (left - _TARGET)), _CAP)
+    unsolved = phase.unsolved + 1 if left > _UNSOLVED else 0
+    following = replace(phase, steps=phase.steps + 1, share=share, unsolved=unsolved)
+    has_settled = is_accepted and _change(review, reached, before) < _SETTLED
+    best, gain = reached if is_accepted else before, gain_of(before.loss, stepped.loss)
+    return _verdict(review, terms, None if has_settled else following, best, reached, gain)
 
 
-def _next(review: Review, terms, phase: Phase | None, best: Evaluation, reached: Evaluation):
+def _before_the_phase(review: Review, phase: Phase, reached: Evaluation, start: Tensor) -> Verdict:
+    verdict = review.judged(reached, start, was_fitted=True)
+    if phase.steps + 1 < _PLAIN:
+        return replace(verdict, sample=replace(verdict.sample, phase=Phase(phase.steps + 1)))
+    phase = Phase(0, _first_inertias(review, start), verdict.best.x)
+    return _verdict(review, review.sample.terms, phase, verdict.best, reached, verdict.gain)
+
+
+def _verdict(
+    review: Review,
+    terms: Sequence[TermSample],
+    phase: Phase | None,
+    best: Evaluation,
+    reached: Evaluation,
+    gain: float,
+) -> Verdict:
+    """With a new sample, anchored at the best point."""
     inertias = [phase.share * first for first in phase.first] if phase else len(terms) * [0.0]
     terms = [replace(own, inertia=w) for own, w in zip(terms, inertias, strict=True)]
-    sample = replace(review.sample, phase=phase, trend=Trend())
-    return replace(review, sample=sample).drawn(terms, best, best, reached)
+    review = replace(review, sample=replace(review.sample, phase=phase, trend=Trend()))
+    return Verdict(review.drawn(terms, best, best, reached), best, gain)
 
 
 def _first_inertias(review: Review, start: Tensor) -> tuple[float, ...]:
     """‖Δequation‖/‖Δfield‖ under a small random change of the first parameters, in any units."""
-    box, nudge = (
-        review.evaluator.box,
-        0.03 * probe_like(start) * (start.square().mean().sqrt() or 1.0),
-    )
+    box, size = review.evaluator.box, start.square().mean().sqrt() or 1.0
+    nudge = 0.03 * size * probe_like(start)
     first, second = (review.at(box.project(x) if box else x) for x in (start, start + nudge))
 
     def inertia(a: Tensor | None, b: Tensor | None) -> float:
@@ -110,7 +115,7 @@ def _with_inertia(
 
 
 def _trimmed_ratio(review: Review, stepped: Evaluation, before: Evaluation) -> float:
-    """Of the equations' residuals, without the worst hundredth, which a corner may hold for good."""
+    """Of the equations' residuals without their worst hundredth, which a corner may hold."""
 
     def trimmed(found: Evaluation) -> float:
         total = 0.0

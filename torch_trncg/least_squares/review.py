@@ -71,14 +71,10 @@ class Review:
         evaluator = self.evaluator
 
         def of(term: NamedTerm, own: TermSample, pool: Subset) -> Tensor:
-            rows, has_field = (
-                pool.rows(term, evaluator.parameters.home),
-                term.field and self.sample.phase,
-            )
-            compute, shape = (
-                (term.with_field, (2, own.cost.width)) if has_field else (term.squares, ())
-            )
-            return evaluator.tiled(compute, shape, rows, own.cost.tile, x)
+            rows = pool.rows(term, evaluator.parameters.home)
+            if term.field and self.sample.phase:
+                return evaluator.tiled(term.with_field, (2, own.cost.width), rows, own.cost.tile, x)
+            return evaluator.tiled(term.squares, (), rows, own.cost.tile, x)
 
         found = evaluator.run(
             lambda: [*map(of, self.terms, self.sample.terms, self.pools)], self.seed
@@ -124,7 +120,8 @@ class Review:
 
     def before(self, reached: Evaluation, start: Tensor) -> Evaluation:
         """The best point so far, or one nearer the start if both are outside a row's domain."""
-        assert (best := self.sample.best) is not None
+        best = self.sample.best
+        assert best is not None
         found = reached if torch.equal(reached.x, best) else self.at(best)
         for share in _RETREATS:
             if min(found.loss, reached.loss) < math.inf:

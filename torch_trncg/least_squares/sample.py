@@ -60,12 +60,12 @@ class Phase:
     """Of pseudo-time stepping, or of the plain iterations before it."""
 
     steps: int = 0
-    # Each term's first inertia, and the point and the terms' values when the phase began.
+    # Each term's first inertia, and the point where the phase began.
     first: tuple[float, ...] = ()
     start: Tensor | None = None
-    start_values: tuple[float, ...] = ()
-    # The share of those inertias that the terms have now.
+    # The share of those inertias that the terms have now, and the last steps that were not solved.
     share: float = 1.0
+    unsolved: int = 0
 
     @property
     def is_on(self) -> bool:

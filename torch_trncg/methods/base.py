@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from ..objectives.base import Point
+from ..objectives.point import Point
 from ..options import Options
 from ..report import Status
 from .state import MethodState

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..linalg.more_sorensen import ExactSubproblem
 from ..linalg.vectors import widen
-from ..objectives.base import Point
+from ..objectives.point import Point
 from .base import Context
 from .oracle import Oracle
 from .region import TrialStep

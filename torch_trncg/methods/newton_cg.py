@@ -13,7 +13,7 @@ from ..linalg.capped_cg import capped_cg
 from ..linalg.krylov_path import Exit, KrylovPath, Solution
 from ..linalg.truncated_cg import CGSettings, truncated_cg
 from ..linalg.vectors import dot, widen
-from ..objectives.base import Point
+from ..objectives.point import Point
 from .base import Context
 from .oracle import Oracle
 from .region import TrialStep

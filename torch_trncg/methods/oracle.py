@@ -13,7 +13,7 @@ from ..linalg.cg_oracle import cg_oracle
 from ..linalg.eigen_oracle import Answer, Finding, Query, exact_oracle
 from ..linalg.lanczos import lanczos_oracle
 from ..linalg.vectors import Product, dot, random_unit, widen
-from ..objectives.base import Point
+from ..objectives.point import Point
 from .base import Context
 from .region import TrialStep
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.vectors import norm
-from ..objectives.base import Point
+from ..objectives.point import Point
 from ..options import Options
 from .state import RegionState
 from .tolerances import rounding

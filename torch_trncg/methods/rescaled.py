@@ -7,7 +7,7 @@ from torch import Tensor
 from ..bounds.box import Box
 from ..closures.gradient import Gradient
 from ..linalg.vectors import widen
-from ..objectives.base import Point
+from ..objectives.point import Point
 
 
 class Rescaled(Point):

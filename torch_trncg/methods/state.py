@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ..objectives.base import Point
+from ..objectives.point import Point
 
 
 @dataclass

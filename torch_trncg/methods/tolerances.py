@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..linalg.vectors import dot, estimate_norm, random_unit, widen
-from ..objectives.base import Point
+from ..objectives.point import Point
 from .base import Context
 
 _POWER_ITERATIONS = 10

@@ -4,7 +4,7 @@ import math
 
 from ..linalg.more_sorensen import ExactSubproblem
 from ..linalg.vectors import norm
-from ..objectives.base import Point
+from ..objectives.point import Point
 from .base import Context
 from .newton import DenseSubproblem
 from .region import Region, TrialStep, ratio

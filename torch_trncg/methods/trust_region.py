@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Protocol
 
 from ..linalg.eigen_oracle import Finding
-from ..objectives.base import Point
+from ..objectives.point import Point
 from ..report import Status
 from .base import Context, Outcome
 from .oracle import Oracle

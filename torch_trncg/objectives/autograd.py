@@ -22,8 +22,9 @@ from ..graph.gradient_cost import gradient_cost
 from ..graph.graph import Graph
 from ..graph.nodes import CUSTOM, backward, has_hooks
 from ..linalg.devices import float64_slowdown
-from .base import CheckResults, Objective, Point, differs
+from .base import CheckResults, Objective
 from .derivative_checks import KINKS, ProductChecker, Traits
+from .point import Point, differs
 from .readable import ReadablePoint
 
 # A step with no more calls than this to spare makes none to check its closure.

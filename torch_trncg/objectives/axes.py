@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..units.axis_scales import AxisScales, measure_axis
 from ..units.sizes import magnitudes, singles
-from .base import Point
+from .point import Point
 
 # No axis is measured without this many calls to spare for each.
 _CALLS_AN_AXIS = 16

@@ -1,9 +1,6 @@
 """The objective of an ordinary closure: one call gives one graph of the whole loss."""
 
-import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -15,24 +12,19 @@ from ..closures.gradient import Gradient
 from ..closures.model_state import ModelState
 from ..closures.one_graph import OneGraph
 from ..closures.refusals import STALE
-from ..closures.unfused import holds_fused_kernel
-from ..gauss_newton.matrix import GaussNewton
-from ..gauss_newton.model import Curvature
-from ..gauss_newton.reader import Reader
 from ..graph.graph import Graph
 from ..graph.nodes import (
     REENTRANT_CHECKPOINT,
     has_accumulation_hooks,
     next_sequence_number,
-    set_versions,
 )
 from ..linalg.vectors import dot, is_finite
 from ..units.sizes import magnitudes
-from .autograd import AutogradObjective, AutogradPoint, Derivatives, Setting
+from .autograd import AutogradObjective, AutogradPoint, Setting
 from .axes import lengths_at
-from .base import Point
+from .closure_point import ClosurePoint
 from .differences import difference_step, inside
-from .readable import NO_GRAPH
+from .point import Point
 
 
 class ClosureObjective(AutogradObjective):
@@ -79,13 +71,13 @@ class ClosureObjective(AutogradObjective):
             self._closure, self.model_state, entry=False, watch=self._behavior.need_watching
         )
 
-    def _evaluate(self, x: Tensor) -> "ClosurePoint":
+    def _evaluate(self, x: Tensor) -> ClosurePoint:
         if self.gradient_only and not self._behavior.touches_gradient:
             return self._evaluate_first_order(x)
         x = self.parameters.representable(x)
         return self._follow_writes(self._point_of(x, self.record(x)))
 
-    def _point_of(self, x: Tensor, recording: Recording) -> "ClosurePoint":
+    def _point_of(self, x: Tensor, recording: Recording) -> ClosurePoint:
         """Any call may show that the closure edits its gradient."""
         self.warn_of_edits(recording)
         self.gradient_only |= self.edited_gradient(recording) is not None
@@ -105,7 +97,7 @@ class ClosureObjective(AutogradObjective):
             return left
         return None if torch.equal(kept.vector, computed.vector) else kept
 
-    def _evaluate_first_order(self, x: Tensor) -> "ClosurePoint":
+    def _evaluate_first_order(self, x: Tensor) -> ClosurePoint:
         model_state, behavior = self.model_state, self._behavior
         # Fused kernels have no second derivatives, and draw their random numbers differently.
         unfused = not self.gradient_only and (behavior.differentiates or model_state.replay.moves)
@@ -121,7 +113,7 @@ class ClosureObjective(AutogradObjective):
         point.releases_graph = True
         return point
 
-    def _first_point(self) -> "ClosurePoint":
+    def _first_point(self) -> ClosurePoint:
         self.begin_pass(self.model_state.start)
         number = next_sequence_number()
         recording = record(self._closure, self.model_state, entry=True)
@@ -151,7 +143,7 @@ class ClosureObjective(AutogradObjective):
                 self.gradient_cost = replace(cost, fused_share=max(1 - cost.call_share, 0.2))
         return point
 
-    def _follow_writes(self, point: AutogradPoint) -> "ClosurePoint":
+    def _follow_writes(self, point: AutogradPoint) -> ClosurePoint:
         """A closure that clamps after its backward leaves a point that has yet to be evaluated."""
         assert isinstance(point, ClosurePoint)
         if self._stale:
@@ -199,144 +191,3 @@ def _hides_gradient(recording: Recording, graph: Graph | None, model_state: Mode
     reentrant = graph is not None and REENTRANT_CHECKPOINT in graph.kinds
     graphless = reentrant or not all(p.requires_grad for p in parameters)
     return (graphless and model_state.follows_grad) or any(map(has_accumulation_hooks, parameters))
-
-
-class ClosurePoint(AutogradPoint):
-    """One that was evaluated to first order calls the closure again for its curvature."""
-
-    objective: ClosureObjective
-    loss: Tensor
-    recording: Recording
-    _derivatives: Derivatives
-    _restore: Callable[[], None]
-    # A line search holds several points at once, and needs only their gradients.
-    releases_graph = False
-    # What the closure has added to the gradient that its backward pass computed.
-    edit: Tensor | None = None
-
-    def __init__(self, objective: ClosureObjective, x: Tensor, recording: Recording) -> None:
-        if recording.seen is not None and not torch.equal(recording.seen[0], x):
-            x = recording.seen[0]
-        super().__init__(objective, x, torch.nan)
-        self._adopt(recording)
-
-    @cached_property
-    def graph(self) -> Graph:
-        return Graph(self.loss, self.objective.parameters.parameters)
-
-    def moved_to(self, x: Tensor, *, first_order: bool = False) -> Point:
-        trial = super().moved_to(x, first_order=first_order)
-        if not isinstance(trial, ClosurePoint) or not math.isfinite(trial.value):
-            return trial
-        if trial.edit is not None:
-            # The trial may be the first point to show that what looked like clipping was none.
-            value = self.value
-            self.follow_gradient()
-            self.value, self.offset = value, value - self.own_value
-            # A mask does not show where the gradient is zero anyway, so it may first show here.
-            zero = (self.derivative.vector == 0) & (trial.derivative.vector == 0)
-            if (moved := zero & (trial.edit != 0) & (x != self.x)).any():
-                return self.moved_to(torch.where(moved, self.x, x), first_order=first_order)
-        trial.offset = self.offset + self.unaccounted(trial)
-        trial.value += trial.offset
-        return trial
-
-    def follow_gradient(self) -> None:
-        """Take the value and the gradient as LBFGS does: the one returned, and the one left."""
-        recording, edited = self.recording, self.objective.edited_gradient(self.recording)
-        if not (gradient := edited or recording.gradient):
-            return
-        if edited and recording.gradient:
-            self.edit = edited.vector - recording.gradient.vector
-            self.forget_gradient()
-        value = recording.value if recording.returned_value is None else recording.returned_value
-        self.recording = replace(recording, gradient=gradient, left_gradient=None)
-        self.value = self.offset + value
-        self._release()
-
-    def unaccounted(self, trial: Point) -> float:
-        """The integral of the edit up to the trial, unless the loss already holds it.
-
-        Weight decay that is added to `.grad` alone is part of what is minimised, all the same.
-        """
-        assert isinstance(trial, ClosurePoint)
-        step, edits = trial.x - self.x, [e for e in (self.edit, trial.edit) if e is not None]
-        if not edits:
-            return 0.0
-        integral = sum(dot(edit, step) for edit in edits) / 2
-        whole = dot(self.derivative.vector + trial.derivative.vector, step) / 2
-        missing = whole - (trial.value - self.own_value)
-        return integral if abs(missing - integral) < abs(missing) else 0.0
-
-    def curvature(self) -> Curvature | str:
-        return self.read_with(self.objective.reader)
-
-    def read_with(self, reader: Reader) -> GaussNewton | str:
-        if self.objective.gradient_only:
-            return NO_GRAPH
-        self._open()
-        model = reader.read(self.graph, self._restore, self.derivative.vector)
-        if not isinstance(model, str):
-            self.objective.graphs.note(model)
-        return model
-
-    def release_graph(self) -> None:
-        """Products would only make the graph again, and then its derivative's too."""
-        if not self._derivatives.gives_products:
-            self._release()
-
-    def coarsest_eps(self) -> float:
-        self._open()
-        return self.graph.coarsest_eps()
-
-    def _gradient(self) -> Gradient:
-        self.objective.budget.counts.grad_evals += 1
-        if self.recording.gradient:
-            return self.recording.gradient
-        if self._is_released:
-            self._open()
-        self._restore()
-        gradient = self._derivatives.gradient()
-        if self.releases_graph:
-            self._release()
-        return gradient
-
-    def _release(self) -> None:
-        vars(self).pop("graph", None)
-        self._is_released |= self.loss.requires_grad
-        self.recording = replace(self.recording, loss=self.loss.detach(), returned=None)
-        self.loss = self.recording.loss
-        self._derivatives = Derivatives(self.loss, self.objective.parameters)
-
-    def _double_backward(self, vector: Tensor) -> Tensor:
-        self._open()
-        self._restore()
-        return self._derivatives.product(vector)
-
-    def _open(self) -> None:
-        self.releases_graph = False
-        if not self.loss.requires_grad or (self.fused and holds_fused_kernel(self.graph)):
-            vars(self).pop("graph", None)
-            self._adopt(self.objective.record(self.x))
-
-    def _adopt(self, recording: Recording) -> None:
-        objective = self.objective
-        value = recording.returned_value if objective.checks.returned_value else None
-        self.value = self.offset + (recording.value if value is None else value)
-        self.recording, self.loss, self._is_released = recording, recording.loss, False
-        objective.graphs.note(self)
-        self.fused, self.call = not objective.model_state.unfused, objective.budget.calls
-        self._derivatives = Derivatives(self.loss, objective.parameters)
-        # Not a method, so that a model which holds it does not tie the point into a cycle.
-        self._restore = partial(_restore, objective.model_state, self.x, self.fused, recording.seen)
-
-
-def _restore(
-    model_state: ModelState, x: Tensor, fused: bool, seen: tuple[Tensor, list[int]] | None
-) -> None:
-    """Put back all that a graph was made with: a checkpoint runs its forward pass again."""
-    model_state.parameters.load(x)
-    model_state.unfuse(not fused)
-    if seen is not None:
-        # Each later call's clamp counts as a change, though the values are the same again.
-        set_versions(model_state.parameters.parameters, seen[1])

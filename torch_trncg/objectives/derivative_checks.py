@@ -11,7 +11,7 @@ from ..budget import Counts
 from ..linalg.vectors import is_finite, norm, probe_like
 from ..units.sizes import magnitudes, singles
 from .axes import lengths_at
-from .base import CheckResults, Point
+from .base import CheckResults
 from .differences import (
     difference_product,
     difference_step,
@@ -19,6 +19,7 @@ from .differences import (
     inside,
     is_further_from_bound,
 )
+from .point import Point
 
 # Operations with a kink. A difference that steps over one says nothing about the Hessian.
 KINKS = frozenset(

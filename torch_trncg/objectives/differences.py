@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..linalg.vectors import dot, is_finite, probe_like, widen
 from .axes import lengths_at
-from .base import Point
+from .point import Point
 
 _NOISE_SAMPLES = 3
 

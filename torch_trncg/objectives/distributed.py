@@ -21,9 +21,10 @@ from ..kronecker.coordinates import Coordinates
 from ..linalg.vectors import widen
 from .autograd import AutogradObjective, AutogradPoint
 from .axes import lengths_at
-from .base import Objective, Point
-from .closure import ClosurePoint
+from .base import Objective
+from .closure_point import ClosurePoint
 from .derivative_checks import Traits
+from .point import Point
 from .ranks import Ranks
 from .readable import ReadablePoint, curvature_at
 

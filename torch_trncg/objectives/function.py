@@ -17,8 +17,9 @@ from ..budget import Budget
 from ..closures.gradient import Gradient
 from ..linalg.vectors import is_finite
 from .axes import feasible_interval, lengths_at
-from .base import CheckResults, Objective, Point
+from .base import CheckResults, Objective
 from .differences import finite_difference_product
+from .point import Point
 
 Array = NDArray[np.float64]
 _EPS = float(np.finfo(np.float64).eps)

@@ -5,10 +5,10 @@ from torch.distributed import ProcessGroup
 from ..closures.capture import Closure
 from ..closures.chunked import Chunked
 from .autograd import AutogradObjective, Setting
-from .base import Point
 from .batched import ChunkedObjective
 from .closure import ClosureObjective
 from .distributed import DistributedObjective, replica_group
+from .point import Point
 
 
 def open_objective(

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 
 from ..gauss_newton.model import Curvature
-from .base import Point
+from .point import Point
 
 NO_GRAPH = "The loss has no autograd graph to read, so there is no Gauss-Newton matrix."
 

@@ -15,7 +15,7 @@ from ..driver.solver import Solver
 from ..graph.layout import Flattener
 from ..least_squares.evaluator import Evaluator
 from ..least_squares.terms import LeastSquares
-from ..objectives.base import Point
+from ..objectives.point import Point
 from ..options import Options
 from .likelihood import from_hessian
 from .result import Covariance, correlation_of

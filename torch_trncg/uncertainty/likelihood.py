@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..objectives.base import Point
+from ..objectives.point import Point
 from .result import LARGEST_SHIFT, Estimate, equilibrated_eigh
 
 

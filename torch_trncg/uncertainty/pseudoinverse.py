@@ -18,7 +18,7 @@ from ..linalg.vectors import probe_like, widen
 from ..linalg.workspace import Workspace
 from ..methods.base import Context
 from ..methods.state import MethodState
-from ..objectives.base import Point
+from ..objectives.point import Point
 from ..options import Options
 
 # A network's singular values fall without a gap. Below this share of the largest they stand for

@@ -19,8 +19,8 @@ from ..graph.graph import Graph
 from ..graph.nodes import follow
 from ..graph.outer_losses import OuterLoss
 from ..linalg.vectors import probe_like
-from ..objectives.base import Point
-from ..objectives.closure import ClosurePoint
+from ..objectives.closure_point import ClosurePoint
+from ..objectives.point import Point
 from ..units.sizes import FEW, magnitudes, singles
 from .likelihood import free_hessian, is_indefinite
 from .pseudoinverse import BySolves, BySVD, Pseudoinverse

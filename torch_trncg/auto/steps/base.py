@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ...methods.base import Context
-from ...objectives.base import Point
+from ...objectives.point import Point
 from ...options import Options
 from ..model_reader import ModelReader
 

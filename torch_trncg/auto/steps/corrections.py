@@ -14,7 +14,7 @@ from ...gauss_newton.solvers.base import Direction, System
 from ...linalg.anderson import Anderson
 from ...linalg.vectors import inner, norms, widen
 from ...methods.region import ratio
-from ...objectives.base import Point
+from ...objectives.point import Point
 
 # The usual thresholds on ρ.
 GOOD, POOR = 0.75, 0.25

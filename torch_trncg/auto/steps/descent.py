@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...budget import CALL, LimitReached
 from ...linalg.vectors import dots, norm, root_of, widen
-from ...objectives.base import Point
+from ...objectives.point import Point
 from .base import StepContext, longest_step
 from .line_search import line_search
 

@@ -13,7 +13,7 @@ from ...kronecker.factors import Factor, block_widths, factor_sizes, refreshed, 
 from ...kronecker.moments import split_moments
 from ...linalg.vectors import widen
 from ...methods.base import Context
-from ...objectives.base import Point
+from ...objectives.point import Point
 from ...units.equilibration import outlier_units, widest_units
 from ...units.sizes import FEW, extents
 

@@ -13,7 +13,7 @@ from ...budget import CALL
 from ...kronecker.coordinates import Coordinates
 from ...linalg.lbfgs import History
 from ...linalg.vectors import inner
-from ...objectives.base import Point
+from ...objectives.point import Point
 from ..model_reader import reading_work
 from .base import WARM_UP, StepContext, shortened
 from .descent import MOVES, Descent, Pair

@@ -14,7 +14,7 @@ from ...gauss_newton.solvers.direct import DirectSystem
 from ...kronecker.coordinates import Coordinates
 from ...linalg.vectors import dot, widen
 from ...methods.tolerances import noise_level
-from ...objectives.base import Point
+from ...objectives.point import Point
 from ...objectives.product_log import Request
 from ..rescaling import rounded_sizes
 from .base import MOST_TRIALS, WARM_UP, StepContext, acceptable, longest_step

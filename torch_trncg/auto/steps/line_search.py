@@ -11,7 +11,7 @@ from torch import Tensor
 from ...linalg.vectors import dot
 from ...methods.base import Context
 from ...methods.tolerances import noise_level
-from ...objectives.base import Point
+from ...objectives.point import Point
 from .base import MOST_TRIALS
 
 # Of the sufficient decrease and the curvature condition.

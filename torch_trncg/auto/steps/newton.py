@@ -16,7 +16,7 @@ from ...methods.newton_cg import NewtonCG
 from ...methods.region import Region, TrialStep, ratio
 from ...methods.state import RegionState
 from ...methods.tolerances import noise_level, rounding_by_entry
-from ...objectives.base import Point
+from ...objectives.point import Point
 from ...units.sizes import FEW
 from ..model_reader import is_too_large
 from ..rescaling import has_whole_hessian, in_own_units

@@ -13,7 +13,7 @@ from torch import Tensor
 from ...budget import STREAMED
 from ...linalg.lbfgs import History
 from ...linalg.vectors import inner, widen
-from ...objectives.base import Point
+from ...objectives.point import Point
 from .base import StepContext, shortened
 from .descent import MOVES, Descent, Pair
 
