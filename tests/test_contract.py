@@ -157,7 +157,7 @@ def test_a_scheduler_does_no_harm(name):
         *({"seed": 0.5}, {"max_iter": 0}, {"stochastic": "no"}, {"accept_ratio": 1}, {"lr": -1}),
         *({"shrink": 2}, {"grow": 1}, {"grow_threshold": 0.1}, {"cg_tol": 0}, {"gard_tol": 1}),
         *({"failure_probability": 0}, {"oracle_budget": 0}, {"memory_limit": -1}),
-        *({"process_group": 0}, {"weight_decay": 0.1}),
+        *({"process_group": 0}, {"weight_decay": -0.1}, {"momentum": 0.9}),
     ],
     ids=str,
 )

@@ -95,7 +95,8 @@ def minimize(
         errors = _estimator(start, covariance, lambda vector: [_as_array(vector)])
         end = run.to_the_end(start, callback, _as_array)
         report, found = solver.report(), errors(end.x)
-        return Result(**vars(report), x=_as_array(end.x), covariance=found and _with_arrays(found))
+        found = found and replace(found, _like=None)
+        return Result(**vars(report), x=_as_array(end.x), covariance=found)
     if not (jac is None and hess is None and hessp is None):
         raise TypeError(
             "With a tensor x0, autograd gives the derivatives. To use jac, hess or hessp, pass x0 "
@@ -234,8 +235,8 @@ def _estimator(
     def at(x: Tensor) -> Covariance | None:
         if not covariance:
             return None
-        objective.budget.limits, index = Limits(), torch.arange(size, device="cpu")
-        return covariance_at(objective.evaluate(x), index, split, covariance == "likelihood")
+        objective.budget.limits = Limits()
+        return covariance_at(objective.evaluate(x), split, covariance == "likelihood")
 
     return at
 
@@ -245,11 +246,7 @@ def _inverse_hessian(callables: Callables, x: Any, bounds: Any, options: Options
     point = _evaluated(Solver(options), callables, x, bounds)
     if not point.is_valid:
         return np.full((len(x), len(x)), np.nan)
-    return options.sign * covariance_at(point, torch.arange(len(x)), list, True).matrix.numpy()
-
-
-def _with_arrays(errors: Covariance) -> Covariance:
-    return replace(errors, matrix=errors.matrix.numpy(), correlation=errors.correlation.numpy())
+    return options.sign * covariance_at(point, list, True).matrix.numpy()
 
 
 def _solver(options: dict[str, Any]) -> Solver:

@@ -44,6 +44,11 @@ class Inverse:
     def errors(self) -> Covariance:
         return covariance(self.loss, self.parameters, of=[self.constants], noisy=["data"])
 
+    def band(self, points: Tensor) -> Tensor:
+        """The standard error of the network's solution there."""
+        given = {"of": lambda: self.model(points)[:, 0], "noisy": ["data"]}
+        return covariance(self.loss, self.parameters, **given).std[0]
+
     def reference(self) -> tuple[Tensor, Tensor]:
         """The constants and their errors, from a fit of the exact solution."""
 

@@ -144,6 +144,26 @@ def test_minimize_from_whole_numbers(dtype):
     assert flat([result.x.cpu()]).tolist() == pytest.approx([0.5, 0.5])
 
 
+def batches(device, dtype):
+    """The optimizer replays the closure's random numbers, so each step has one batch."""
+    model = mlp(3, 8, 12).to(device, dtype)
+    loss = lambda x: F.mse_loss(model(x), x.repeat(1, 4).sin())
+    return list(model.parameters()), lambda: loss(torch.randn(16, 3, dtype=dtype).to(device))
+
+
+def test_batches_and_pseudo_time_train_there(dtype):
+    parameters, loss = batches(DEVICE, dtype)
+    optimizer = TRNCG(parameters)
+    losses = [optimizer.step(loss).item() for _ in range(60)]
+    assert (optimizer.report.curvature, losses[-1] < losses[0] / 3) == ("soap (averaged)", True)
+    net, t = mlp(1, 6, 1).to(DEVICE), torch.linspace(0, 1, 30)[:, None].to(DEVICE).requires_grad_()
+    law = lambda t: torch.autograd.grad((u := net(t)).sum(), t, create_graph=True)[0] + u
+    terms = {"law": Term(law, t, field=net), "start": Term(lambda: net(t[:1]) - 1)}
+    (optimizer := TRNCG(net.parameters())).run(LeastSquares(terms), max_iter=14)
+    assert any(row.inertias for row in optimizer.history)
+    assert (net(t) - (-t).exp()).abs().max() < 1e-2
+
+
 # Reads from the device in a step: for each closure call, for each product, and besides.
 READS = {
     "gauss-newton (dense)": (1, 0, 10),
@@ -163,11 +183,13 @@ def test_each_kind_of_step_keeps_its_scalars_on_the_device():
     excess = defaultdict(list)
     for name, options in [
         *((name, {}) for name in ("fit", "kernel", "physics", "classifier", "valley", "saddle")),
-        ("classifier", {"stochastic": True}),
+        ("batches", {}),
         ("valley", {"method": "newton-cg"}),
     ]:
-        parameters, loss = PROBLEMS[name](DEVICE, torch.float64)
-        (optimizer := TRNCG(parameters, **options)).step(loss)
+        parameters, loss = {**PROBLEMS, "batches": batches}[name](DEVICE, torch.float64)
+        optimizer = TRNCG(parameters, **options)
+        for _ in range(15 if name == "batches" else 1):
+            optimizer.step(loss)
         for _ in range(4):
             before, reads = optimizer.report, standin.STATE.reads
             with mock.patch.object(levenberg_marquardt, "corrected", wraps=corrected) as solves:
@@ -201,7 +223,7 @@ def test_the_benchmark_builds_its_workloads_there(workload):
 
 
 def test_least_squares_samples_balances_and_resumes_there(dtype):
-    net, x = mlp(1, 16, 1).to(DEVICE), torch.rand(20_000, 1).to(DEVICE)
+    net, x = mlp(1, 16, 1).to(DEVICE), torch.rand(40_000, 1).to(DEVICE)
     terms = {
         "fixed": Term(lambda x, y: net(x) - y, x, (3 * x).sin()),
         "drawn": Term(lambda x: net(x) - (3 * x).sin(), lambda n: torch.rand(n, 1).to(DEVICE)),
@@ -222,6 +244,8 @@ def test_standard_errors_are_those_of_the_cpu(likelihood, dtype):
         x, layer = torch.randn(50, 3), nn.Linear(3, 1).to(device)
         x, y = x.to(device), (x[:, :1] + torch.randn(50, 1)).to(device)
         TRNCG(layer.parameters()).run(loss := lambda: (layer(x) - y).square().sum())
-        return flat(covariance(loss, layer.parameters(), likelihood=likelihood).std).cpu()
+        ask = lambda of: covariance(loss, layer.parameters(), likelihood=likelihood, of=of)
+        assert ask(None).matrix.device == x.device
+        return flat([*ask(None).std, *ask(lambda: layer(x[:3])).std]).cpu()
 
     assert torch.allclose(*here_and_there(errors), rtol=1e-3)

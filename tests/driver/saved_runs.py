@@ -1,6 +1,7 @@
 """Runs that use every part of the saved state.
 
-To save them for a new format: `python tests/driver/saved_runs.py tests/saved/runs-<format>.pt`.
+To save them for a new format: `python tests/driver/saved_runs.py tests/saved/runs-<format>.pt`,
+and again with a name that ends in `-float32.pt`.
 """
 
 import sys
@@ -8,7 +9,7 @@ from functools import partial
 
 import torch
 from torch import nn
-from torch.nn.functional import cross_entropy, mse_loss
+from torch.nn.functional import cross_entropy, mse_loss, pad
 
 import torch_trncg
 
@@ -16,17 +17,21 @@ X = torch.linspace(-1, 1, 240, dtype=torch.float64).view(-1, 2).mul(37).sin()
 Y = torch.sin(4 * X[:, :1]) * X[:, 1:]
 
 
+def at(model, x):
+    return model(x.to(model[0].weight))
+
+
 def fit(model, step):
-    return mse_loss(model(X), Y)
+    return mse_loss(at(model, X), Y.to(model[0].weight))
 
 
 def no_model(model, step):
-    return (1 - (model(X) - Y).cos()).mean()
+    return (1 - (at(model, X) - Y.to(model[0].weight)).cos()).mean()
 
 
 def batches(model, step):
     rows = slice(step % 4, None, 4)
-    return cross_entropy(torch.cat([model(X[rows]), 0 * Y[rows]], 1), (Y[rows, 0] > 0).long())
+    return cross_entropy(pad(at(model, X[rows]), (0, 1)), (Y[rows, 0] > 0).long())
 
 
 def draw(count):
@@ -35,7 +40,7 @@ def draw(count):
 
 def terms(model, step):
     many = torch.linspace(-1, 1, 12_000, dtype=torch.float64).view(-1, 2).mul(37).sin()
-    residual = lambda x: model(x) - torch.sin(4 * x[:, :1]) * x[:, 1:]
+    residual = lambda x: at(model, x) - (torch.sin(4 * x[:, :1]) * x[:, 1:]).to(model[0].weight)
     both = {"fixed": torch_trncg.Term(residual, many), "drawn": torch_trncg.Term(residual, draw)}
     return torch_trncg.LeastSquares(both, balance=True)
 
@@ -53,8 +58,8 @@ RUNS = {
 }
 
 
-def new_model():
-    return nn.Sequential(nn.Linear(2, 12), nn.Tanh(), nn.Linear(12, 1)).double()
+def new_model(dtype):
+    return nn.Sequential(nn.Linear(2, 12), nn.Tanh(), nn.Linear(12, 1)).to(dtype)
 
 
 def new_optimizer(kind, model, **options):
@@ -71,14 +76,15 @@ def train(name, model, optimizer, steps):
         optimizer.step(loss() if name == "terms" else loss)
 
 
-def saved(name):
+def saved(name, dtype):
     _, kind, options, steps = RUNS[name]
     torch.manual_seed(0)
-    optimizer = new_optimizer(kind, model := new_model(), **options)
+    optimizer = new_optimizer(kind, model := new_model(dtype), **options)
     train(name, model, optimizer, range(steps))
     report = {**vars(optimizer.report), "status": optimizer.report.status.name}
     return {"model": model.state_dict(), "optimizer": optimizer.state_dict(), "report": report}
 
 
 if __name__ == "__main__":
-    torch.save({name: saved(name) for name in sys.argv[2:] or RUNS}, sys.argv[1])
+    dtype = torch.float32 if "float32" in sys.argv[1] else torch.float64
+    torch.save({name: saved(name, dtype) for name in sys.argv[2:] or RUNS}, sys.argv[1])

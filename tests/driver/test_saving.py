@@ -56,7 +56,8 @@ RUNS = {
     "direct solver": (fixed(hard_regression), "auto", 30, "gauss-newton (dense)"),
     "float32": (fixed(in_float32), "auto", 30, "gauss-newton (dense)"),
     "no outer loss": (no_outer_loss, "auto", 4, "quasi-newton"),
-    "noisy batches": (in_batches(False), "auto", 35, "gauss-newton (dense)"),
+    "first batches": (in_batches(False), "auto", 4, "gauss-newton (dense)"),
+    "noisy batches": (in_batches(False), "auto", 35, "soap (averaged)"),
     "labelled batches": (in_batches(True), "auto", 35, "soap (averaged)"),
     "newton-cg": (fixed(regression), "newton-cg", 5, "hessian"),
     "newton": (fixed(regression), "newton", 5, "hessian"),
@@ -110,25 +111,40 @@ def leaves(tree, path=()):
     return {path: tree}
 
 
-@pytest.mark.parametrize("file", ["1-early", *range(1, FORMAT_VERSION + 1)])
+# A slope on the last batch and the rows of terms are drawn anew, and one kind of step is gone.
+REBUILT = {"last_step", "stochastic", "sample"}
+FILES = sorted(path.name for path in SAVED.glob("runs-*.pt"))
+
+
+def opened(saved, name):
+    model = saved_runs.new_model(next(iter(saved["model"].values())).dtype)
+    model.load_state_dict(saved["model"])
+    optimizer = saved_runs.new_optimizer(saved_runs.RUNS[name][1], model)
+    optimizer.load_state_dict(saved["optimizer"])
+    return model, optimizer
+
+
+def test_every_format_has_a_file_in_both_dtypes():
+    for version in ("1-earliest", "1-early", *range(1, FORMAT_VERSION + 1)):
+        assert {f"runs-{version}.pt", f"runs-{version}-float32.pt"} <= set(FILES)
+
+
+@pytest.mark.parametrize("file", FILES)
 def test_each_released_format_opens_whole_and_goes_on(file):
-    for name, saved in torch.load(SAVED / f"runs-{file}.pt", weights_only=True).items():
-        (_, kind, options, steps), model = saved_runs.RUNS[name], saved_runs.new_model()
-        model.load_state_dict(saved["model"])
-        (optimizer := saved_runs.new_optimizer(kind, model)).load_state_dict(saved["optimizer"])
-        report = optimizer.report
+    for name, saved in torch.load(SAVED / file, weights_only=True).items():
+        (_, _, options, steps), (model, optimizer) = saved_runs.RUNS[name], opened(saved, name)
+        report, run = optimizer.report, saved["optimizer"]["trncg"]
         assert saved["report"].items() <= {**vars(report), "status": report.status.name}.items()
         assert options.items() <= optimizer.param_groups[0].items()
-        old, new = (
-            leaves(s["trncg"]["state"]) for s in (saved["optimizer"], optimizer.state_dict())
-        )
+        new = leaves(optimizer.state_dict()["trncg"]["cache"])
         tensors = [leaf for leaf in new.values() if torch.is_tensor(leaf)]
+        # Single pairs are scaled into blocks.
+        rebuilt = REBUILT | ({"secant"} if "early" in file else set())
         lost = [
             path
-            for path, leaf in old.items()
+            for path, leaf in leaves(run["state"]).items()
             if torch.is_tensor(leaf) and not any(torch.equal(leaf, kept) for kept in tensors)
-            # A step's slope on its batch is measured anew. Single pairs are scaled into blocks.
-            if "last_step" not in path and not (file == "1-early" and "secant" in path)
+            if rebuilt.isdisjoint(path)
         ]
         assert not lost
         saved_runs.train(name, model, optimizer, range(steps, steps + 24))
@@ -136,12 +152,17 @@ def test_each_released_format_opens_whole_and_goes_on(file):
 
 
 @pytest.mark.parametrize("name", saved_runs.RUNS)
-def test_the_present_format_has_every_field_of_its_saved_file(name):
-    """If this fails, a field was renamed or removed, which needs a new format."""
-    saved = torch.load(SAVED / f"runs-{FORMAT_VERSION}.pt", weights_only=True)[name]["optimizer"]
-    optimizer = saved_runs.new_optimizer(saved_runs.RUNS[name][1], saved_runs.new_model())
-    optimizer.load_state_dict(saved)
-    assert_contains(optimizer.state_dict()["trncg"]["state"], saved["trncg"]["state"])
+def test_the_stable_part_is_that_of_its_saved_file_and_suffices_without_the_cache(name):
+    """If the first fails, a field was renamed or removed, which needs a new format."""
+    saved = torch.load(SAVED / f"runs-{FORMAT_VERSION}.pt", weights_only=True)[name]
+    run = saved["optimizer"]["trncg"]
+    run["cache"] = {"schema": 0, "fields": {"of a later release": 1}}
+    (model, optimizer), steps = opened(saved, name), saved_runs.RUNS[name][3]
+    assert_contains(optimizer.state_dict()["trncg"]["state"], run["state"])
+    before = optimizer.report
+    saved_runs.train(name, model, optimizer, range(steps, steps + 12))
+    assert optimizer.report.iterations > before.iterations
+    assert optimizer.report.loss < before.loss
 
 
 def test_pickles_of_the_first_release_open():
@@ -159,7 +180,7 @@ def assert_contains(found, expected):
     if isinstance(expected, dict):
         for key, value in expected.items():
             assert_contains(found[key], value)
-    elif isinstance(expected, list):
+    elif isinstance(expected, list | tuple):
         for pair in zip(found, expected, strict=True):
             assert_contains(*pair)
     else:
@@ -181,7 +202,8 @@ UNFIT = {
     "another model": lambda: TRNCG(mlp(1, 9, 1).parameters()).state_dict(),
     "not saved by TRNCG": lambda: torch.optim.LBFGS(mlp(1, 8, 1).parameters()).state_dict(),
     "Upgrade": damaged(lambda s: s["trncg"].update(format_version=FORMAT_VERSION + 1)),
-    "damaged": damaged(lambda s: s["trncg"]["state"].update(counts=None)),
+    "damaged": damaged(lambda s: s["trncg"]["state"].update(iterations=None)),
+    "is damaged": damaged(lambda s: s["trncg"]["cache"]["fields"].update(counts=None)),
     "shrink": damaged(lambda s: s["param_groups"][0].update(shrink=7)),
 }
 
@@ -194,9 +216,7 @@ def test_a_state_that_does_not_fit_changes_nothing(message):
     before = through_a_file(optimizer.state_dict())
     with pytest.raises(ValueError, match=message):
         optimizer.load_state_dict(UNFIT[message]())
-    assert_contains(
-        through_a_file(optimizer.state_dict())["trncg"]["state"], before["trncg"]["state"]
-    )
+    assert_contains(through_a_file(optimizer.state_dict())["trncg"], before["trncg"])
     assert optimizer.state_dict()["param_groups"] == before["param_groups"]
 
 
@@ -204,7 +224,7 @@ def test_a_state_dict_is_a_snapshot():
     model, loss = hard_regression()
     optimizer = TRNCG(model.parameters())
     optimizer.run(loss, max_iter=3)
-    state = optimizer.state_dict()["trncg"]["state"]
+    state = optimizer.state_dict()["trncg"]
     before = copy.deepcopy(state)
     optimizer.run(loss, max_iter=3)
     assert_contains(state, before)

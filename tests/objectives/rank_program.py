@@ -4,6 +4,7 @@ import math
 import sys
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import torch
 from helpers import flat, mlp, with_backward
@@ -11,7 +12,8 @@ from torch import distributed, nn
 from torch.nn.functional import mse_loss
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_trncg import TRNCG, LeastSquares, Term, chunked
+from torch_trncg import TRNCG, LeastSquares, Term, chunked, covariance
+from torch_trncg.uncertainty import spectrum
 
 
 def problem(widths=(2, 6, 1)):
@@ -175,6 +177,48 @@ def terms(rank):
     return results
 
 
+def errors(rank):
+    """Unequal shares of the rows, and a prior that both have. With no rank, it has all rows."""
+    (model, x, y), results = line(), []
+    x, y = x[::200], y[::200]
+    mine = slice(None) if rank is None else slice(*[(30,), (30, None)][rank])
+    wrapped = model if rank is None else DistributedDataParallel(model)
+    data = Term(lambda x, y: wrapped(x) - y, x[mine], y[mine])
+    loss = LeastSquares({"data": data, "prior": Term(lambda: model[0].bias, weight=0.5)})
+    TRNCG(params := list(model.parameters())).run(loss)
+    for quick in (math.inf, 0):
+        with mock.patch.object(spectrum, "_QUICK_SVD", quick):
+            band = covariance(loss, params, sigma={"prior": 0.1}, of=lambda: model(x[:5]))
+            results.append(band.matrix.flatten())
+    group = None if rank is None else distributed.group.WORLD
+    summed = lambda: (model(x[mine]) - y[mine]).square().sum()
+    TRNCG(params, process_group=group).run(summed)
+    for likelihood in (False, True):
+        found = covariance(summed, params, likelihood=likelihood, process_group=group)
+        results.append(found.matrix.flatten())
+    return torch.cat(results)
+
+
+def masked(rank):
+    """A hook masks the first column of a weight's gradient."""
+    model, optimizer, loss = replica(rank, "ddp backward")
+    before, weight = model.module[0].weight.detach().clone(), model.module[0].weight
+    weight.register_hook(lambda gradient: gradient * (torch.arange(2) > 0))
+    report = optimizer.run(loss, max_iter=25)
+    return (weight.detach() - before).abs().amax(0), report.loss, flat(model.parameters())
+
+
+def pseudo_time(rank):
+    torch.manual_seed(0)
+    net = DistributedDataParallel(mlp(1, 8, 1))
+    equation = lambda t: torch.autograd.grad((u := net(t)).sum(), t, create_graph=True)[0] + u
+    t = torch.linspace(0, 1, 90)[rank::2, None].requires_grad_()
+    terms = {"law": Term(equation, t, field=net), "start": Term(lambda: net(torch.zeros(1, 1)) - 1)}
+    (optimizer := TRNCG(net.parameters())).run(LeastSquares(terms), max_iter=30)
+    phases = [row.inertias for row in optimizer.history]
+    return flat(net.parameters()), phases, (net(t) - (-t).exp()).abs().max().item()
+
+
 def unequal(rank):
     model, optimizer, loss = replica(rank, "group")
     model[0].bias.data += rank
@@ -204,6 +248,7 @@ if __name__ == "__main__":
         f.__name__: f(rank)
         for f in (nan, stops, batches, collective, bounded, terms, unequal, sharded)
     }
+    results |= {f.__name__: f(rank) for f in (errors, masked, pseudo_time)}
     for style in STYLES:
         results[f"newton_cg {style}"] = newton_cg(rank, style)
         results[f"auto {style}"] = auto(rank, style)

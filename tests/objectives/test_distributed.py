@@ -110,3 +110,23 @@ def test_least_squares_over_ranks_with_unequal_rows_is_the_fit_to_them_all(ranks
         assert (status, loss) == ("CONVERGED", pytest.approx(mse_loss(design @ solution, y).item()))
         assert "another rank" in heard
         assert "'data' is NaN" in raised
+
+
+def test_standard_errors_are_those_of_all_rows(ranks):
+    expected = rank_program.errors(None)
+    assert all(found == pytest.approx(expected, rel=1e-5) for found in ranks["errors"])
+
+
+def test_a_hook_masks_its_entries_under_every_kind_of_step(ranks):
+    (moved, loss, first), (_, _, second) = ranks["masked"]
+    assert torch.equal(first, second)
+    assert moved[0] == 0 < moved[1]
+    assert loss < 0.05
+
+
+def test_the_ranks_go_through_pseudo_time_together(ranks):
+    (first, phases, error), (second, same, _) = ranks["pseudo_time"]
+    assert torch.equal(first, second)
+    assert phases == same
+    assert any(phases) and not phases[-1]
+    assert error < 1e-5

@@ -14,7 +14,7 @@ from torch.nn import functional as F
 
 from experiments.error_bars.problems import PROBLEMS
 from torch_trncg import TRNCG, LeastSquares, Term, chunked, covariance, minimize, scipy_method
-from torch_trncg.uncertainty import squares
+from torch_trncg.uncertainty import spectrum
 
 T = torch.linspace(0, 2, 40, dtype=torch.float64)
 
@@ -253,7 +253,7 @@ def test_constants_beside_a_network_have_the_errors_of_a_fit_to_the_exact_soluti
     problem.train()
     expected = problem.reference()[1]
     assert close(flat(problem.errors().std), expected, 0.1)
-    monkeypatch.setattr(squares, "_QUICK_SVD", 0)
+    monkeypatch.setattr(spectrum, "_QUICK_SVD", 0)
     assert close(flat(problem.errors().std), expected, 0.1)
 
 
@@ -261,7 +261,7 @@ def test_constants_beside_a_network_have_the_errors_of_a_fit_to_the_exact_soluti
 @pytest.mark.parametrize("by_solves", [False, True])
 def test_beside_a_network_bounds_and_redundancy_are_handled(by_solves, monkeypatch):
     """A network of x, and three constants that multiply other inputs or repeat its bias."""
-    monkeypatch.setattr(squares, "_QUICK_SVD", 0 if by_solves else math.inf)
+    monkeypatch.setattr(spectrum, "_QUICK_SVD", 0 if by_solves else math.inf)
     net, (x, u, v) = mlp(1, 30, 30, 1), torch.randn(3, 1500)
     c, v = torch.tensor([1.0, 2.0, 0.0], requires_grad=True), v / 3 + u
     y = net(x[:, None])[:, 0].detach() + u + 2 * v + 0.1 * torch.randn(1500)

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field, replace
 
 # With more residuals than this in a row, finding J takes many gradients, so stochastic steps start.
 MOST_WIDTH = 8
+# On terms, the others still start with up to this many parameters, since their solves are cheap.
+SMALL = 500
 # A window of a curve has this share of its work, and its slope is taken back to the second.
 _WINDOW, _SPAN = 0.12, 0.6
 # Steps are slow if twice the work would not divide the loss by this.
@@ -58,7 +60,7 @@ class Curve:
         )
 
     def forecast(self, flops: float) -> float:
-        """After so much more work. A loss that may be negative is continued as a line in log(work)."""
+        """After so much more work. A negative loss is continued as a line in log(work)."""
         first, last = self.levels[0], self.level
         if not last < first:
             return last

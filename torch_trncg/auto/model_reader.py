@@ -90,5 +90,5 @@ def _note_on(layout: Layout, objective: Objective) -> str:
     more = f" and {len(largest) - _MOST_NAMES} more" if len(largest) > _MOST_NAMES else ""
     return (
         f"{layout.unstructured_size:,} of {layout.size:,} parameters are outside the layers that "
-        f"the optimizer can read, and have only a diagonal preconditioner: {', '.join(names)}{more}."
+        f"the optimizer reads, and have only a diagonal preconditioner: {', '.join(names)}{more}."
     )

@@ -2,10 +2,10 @@
 
 A step is available once the run has done as much work as its set-up costs, and the first available
 one in `Steps` becomes the current step. Its rate is the fall in log(loss) per unit of work, over a
-window of proposals, and on unseen rows where the loss has some. After a slow window an alternative gets a trial. The alternative takes over if
-it beats the current step's rate after the trial, since a rate also rises by itself as a plateau
-ends, and the geometric mean of its rates before and after, since it falls near a minimum. Each
-failed trial doubles the wait for the next.
+window of proposals, and on unseen rows where the loss has some. After a slow window an alternative
+gets a trial. It takes over if it beats the current step's rate after the trial, since a rate also
+rises by itself as a plateau ends, and the geometric mean of its rates before and after, since it
+falls near a minimum. Each failed trial doubles the wait for the next.
 """
 
 import math
@@ -104,7 +104,7 @@ class Selection:
         return None
 
     def revise(self, decrease: float) -> None:
-        """Judge the last proposal by this fall in log(loss) on unseen rows, and not by its sample's."""
+        """Judge the last proposal by this fall in log(loss) on unseen rows, not on its sample."""
         window = self.window
         if window.proposals:
             window.decrease += decrease - window.last

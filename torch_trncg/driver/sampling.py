@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..auto.contest import MOST_WIDTH, Contest, is_equation
+from ..auto.contest import MOST_WIDTH, SMALL, Contest, is_equation
 from ..least_squares import pseudo_time
 from ..least_squares.evaluator import Evaluator
 from ..least_squares.growth import Trend
@@ -61,7 +61,7 @@ class Sampling:
             state.stochastic = state.stochastic and state.stochastic.moved_to(x)
             solver.stop(Status.RUNNING)
             self.review(x)
-        if termination.has_stopped(state.sample.trend) and not solver.done:
+        if termination.has_stopped(state.sample.trend) and not (solver.done or state.sample.phase):
             state.sample = replace(state.sample, trend=Trend())
 
     def reopens(self) -> bool:
@@ -150,10 +150,10 @@ class Sampling:
     def _new_contest(self) -> Contest:
         options, sample = self._solver.options, self._solver.state.sample
         derivatives = max(own.cost.derivatives for own in sample.terms)
-        applies = options.method == "auto" and self._session.parameters.size > FEW
+        applies = (size := self._session.parameters.size) > FEW and options.method == "auto"
         if not applies or sample.is_whole or sample.phase or is_equation(derivatives, sample.width):
             return Contest(is_over=True)
-        return Contest(runs_stochastic=sample.width > MOST_WIDTH)
+        return Contest(runs_stochastic=sample.width > MOST_WIDTH and size > SMALL)
 
     def _adopt(self, sample: Sample, best: Evaluation) -> None:
         state = self._solver.state

@@ -19,7 +19,7 @@ from ..closures.refusals import HOW_TO_WRITE
 from ..gauss_newton.reader import Reader
 from ..objectives.autograd import Setting
 from ..objectives.batch import Batch, Calling
-from ..objectives.distributed import DistributedObjective, replica_group, share_buffers
+from ..objectives.distributed import ranks_of, replica_group, share_buffers
 from ..objectives.opening import open_objective
 from ..objectives.point import Point
 from ..objectives.ranks import Ranks
@@ -160,12 +160,14 @@ class Session:
                 solver.certify(point)
 
     @contextmanager
-    def unchanged(self, solver: Solver, closure: Closure) -> Iterator[Point]:
+    def unchanged(
+        self, solver: Solver, closure: Closure, group: ProcessGroup | None = None
+    ) -> Iterator[Point]:
         """The current point. Another optimizer's gradients are no sign of accumulation here."""
         grads = self.parameters.grads()
         try:
             self.parameters.set_grads([None] * len(grads))
-            with self.entered(solver, closure, None) as (point, _):
+            with self.entered(solver, closure, group) as (point, _):
                 yield point
         finally:
             self.parameters.set_grads(grads)
@@ -187,8 +189,7 @@ class Session:
             setting = Setting(model_state, budget, state.checks, self._reader)
             point, local = open_objective(closure, setting, group)
             self.returned, self.entry_value = local.returned, point.value
-            objective = point.objective
-            self._ranks = objective.ranks if isinstance(objective, DistributedObjective) else None
+            self._ranks = ranks_of(objective := point.objective)
             solver.enter(point)
             # A check of a tenth of a second is made at once, so that its warning comes early.
             is_quick = budget.in_gradients(6e9) >= CHECK_WORK

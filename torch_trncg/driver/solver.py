@@ -79,7 +79,7 @@ class Solver:
         return Memory(self.options.memory_limit)
 
     def has_batches(self, *, solves: bool) -> bool:
-        """Whether stochastic steps apply. A step that `solves` each loss must be seen to fit noise."""
+        """Whether stochastic steps apply. If a step `solves` each loss, noise must be seen."""
         state, options = self.state, self.options
         if not (options.method == "auto" and self.keeps_changing and state.current):
             return False

@@ -41,7 +41,7 @@ _PATIENCE = 12
 _LEVEL = 10
 # Stochastic steps on terms end once twice their work would not divide the loss by this, as judged
 # from more than this many windows.
-_LEAST_GAIN, _LEAST_WINDOWS = 1.01, 4
+_LEAST_GAIN, _LEAST_WINDOWS = 1.01, 3
 
 
 class StoppingRule:

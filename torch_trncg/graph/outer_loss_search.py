@@ -20,7 +20,7 @@ _ALWAYS = DISTANCES | SOFTMAXES | {"Abs", "Cosh", "BinaryCrossEntropyWithLogits"
 _LAST_RESORT = frozenset({"Exp", "Softplus", "LogSigmoid", "Log"})
 SQUARES = PRODUCTS | {"Pow", "MseLoss"}
 _SCALINGS = frozenset({"Mul", "Div", "Neg"})
-_AFFINE = _SCALINGS | {"Add", "Sub", "Rsub", "Where", "MaskedFill"}
+_AFFINE = _SCALINGS | {"Add", "Conj", "Sub", "Rsub", "Where", "MaskedFill"}
 _MOST_NODES = 20_000
 _LONGEST_CHAIN = 16
 

@@ -199,16 +199,18 @@ def _differentiate(
 ) -> tuple[Tensor, Tensor] | None:
     """The gradient and the diagonal Hessian of an entrywise outer loss, from autograd itself."""
     (gradient,) = backward([Edge(node, 0)], [edge], [delivered], create_graph=True)
-    if gradient is None or not gradient.requires_grad or gradient.is_complex():
+    if gradient is None or not gradient.requires_grad:
         return None
     (curvature,) = backward([gradient], [edge], [torch.ones_like(gradient)])
     if curvature is None:
         return None
+    # A complex entry must have one curvature in all directions, as in z·z̄.
+    curvature = curvature.real
     if verify:
-        probe = probe_like(curvature)
+        probe = probe_like(curvature) * (1 + 1j if gradient.is_complex() else 1)
         (image,) = backward([gradient], [edge], [probe])
         tolerance = 10 * torch.finfo(curvature.dtype).eps ** 0.5
-        if image is None or not agree(curvature * probe, image, tolerance):
+        if image is None or not agree(_as_real(curvature * probe), _as_real(image), tolerance):
             return None
     return gradient.detach(), curvature
 

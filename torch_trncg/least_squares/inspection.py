@@ -134,6 +134,8 @@ def _residuals(term: NamedTerm, rows: Rows) -> Tensor:
 
 def _measured(term: NamedTerm, rows: Rows, parameters: Parameters) -> tuple[Tensor, RowCost]:
     """The residuals, and the cost of all these rows as if they were one."""
+    # The graph must end at these rows, and not at all those from which they were selected.
+    rows = tuple(tensor.detach().requires_grad_(tensor.requires_grad) for tensor in rows)
     with _Meter() as meter:
         residuals = _residuals(term, rows)
     graph = Graph.of(residuals, parameters.parameters)
@@ -165,8 +167,8 @@ def _require_field(term: NamedTerm, rows: Rows, parameters: Parameters) -> None:
         field, residuals = term.field_on(rows), term.residuals(rows)
     if field.squeeze().shape != residuals.squeeze().shape:
         raise ValueError(
-            f"The field of the term {term.name!r} has shape {tuple(field.shape)}, and its residuals "
-            f"{tuple(residuals.shape)}. Give one unknown for each equation, in the same order."
+            f"The field of the term {term.name!r} has shape {tuple(field.shape)}, and its "
+            f"residuals {tuple(residuals.shape)}. Give one unknown for each equation, in order."
         )
     if not (field.requires_grad and reaches(field, parameters.ids) and field.isfinite().all()):
         raise ValueError(
@@ -178,7 +180,7 @@ def _require_field(term: NamedTerm, rows: Rows, parameters: Parameters) -> None:
 def _require_independent(
     term: NamedTerm, rows: Rows, parameters: Parameters, box: Box | None
 ) -> None:
-    """At a nearby point: a start at zero can hide a coupling, and a solution shows only rounding."""
+    """Tested nearby: a start at zero can hide a coupling, and a solution shows only rounding."""
     start = parameters.read()
     nearby = start + 0.1 * probe_like(start).abs() * torch.where(start == 0, 1, start)
     for x in (box.project(nearby) if box else nearby, start):

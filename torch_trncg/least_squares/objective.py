@@ -37,7 +37,7 @@ class TermsObjective:
         self._inspected: list[tuple[Any, ...]] = []
 
     def take_up(self, loss: LeastSquares, sample: Sample) -> Sample | None:
-        """Check terms that are new. Unless the sample fits them, give one that is yet to be drawn."""
+        """Check terms that are new. Unless the sample fits them, plan a new one."""
         evaluator, terms = self.evaluator, checked_terms(loss)
         identity = [(term.sampler, term.name, term.size, term.fn, term.field) for term in terms]
         if evaluator.anywhere(identity != self._inspected):
@@ -86,7 +86,7 @@ class TermsObjective:
     def by_deadline(
         self, sample: Sample, x: Tensor, deadline: float, flops: float
     ) -> tuple[Evaluation, bool]:
-        """On all rows, or else on as many as these flops allow, and whether that was all of them."""
+        """On all rows, or else on as many as these flops allow, and whether that was all."""
         evaluator = self.evaluator
         needed = sum(own.cost.of(own.size) for own in sample.terms if own.size < math.inf)
         evaluator.deadline = deadline if evaluator.anywhere(needed > flops) else math.inf
@@ -123,7 +123,7 @@ class TermsObjective:
         return replace(sample, terms=terms, balance_at=due, balancings=sample.balancings + changed)
 
     def batches(self, sample: Sample, count: int, multiple: float) -> Iterator[Closure]:
-        """Within `Evaluator.run`: the losses of so many batches, of this multiple of a first sample."""
+        """Within `Evaluator.run`: the losses of batches of this multiple of a first sample."""
 
         def split(term: NamedTerm, own: TermSample) -> list[Rows]:
             size, home = round(multiple * own.cost.first_count), self.evaluator.parameters.home
@@ -145,7 +145,7 @@ class TermsObjective:
         return (partial(loss, *batch) for batch in batches)
 
     def _planned(self, earlier: Sample, balance: bool) -> Sample:
-        """A term that the earlier sample had keeps its number of rows, and a loaded one its factor."""
+        """A term that the earlier sample had keeps its row count, and a loaded one its factor."""
         olds = {own.name: own for own in earlier.terms}
         sizes, terms = self.evaluator.mean([term.size for term in self.terms]), []
         for term, cost, mean in zip(self.terms, self._costs, sizes, strict=True):

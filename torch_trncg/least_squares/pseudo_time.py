@@ -15,18 +15,18 @@ from torch import Tensor
 from ..linalg.vectors import probe_like
 from ..objectives.base import CheckResults
 from .growth import Trend
-from .review import RISE, Evaluation, Review, Verdict, gain_of
-from .sample import Phase, TermSample
+from .review import RISE, Evaluation, Review, Verdict, gain_of, weights_of
+from .sample import Phase, Sample, TermSample
 
 # From a random network the equation may blow up, so this many plain iterations come first.
 _PLAIN = 8
 # w changes by exp(rate·(q - target)), where q is the share of a step's residual that was left.
 _RATE, _TARGET = 0.3, 0.5
-_CAP = 1.0
 # The phase ends once a step changes the field by less than this share.
 _SETTLED = 1e-3
-# It is given up after this many steps, or the second number in a row that leave the third share.
-_MOST_STEPS, _MOST_UNSOLVED, _UNSOLVED = 2000, 4000, 0.8
+# A step has failed if it leaves this share of its residual. The phase also ends after so many of
+# those without a new least loss, or after the second number of steps in all.
+_UNSOLVED, _PATIENCE, _MOST_STEPS = 0.75, 20, 2000
 
 _GIVEN_UP = (
     "has given up pseudo-time stepping on the term {}, whose steps could not be solved, and goes "
@@ -41,24 +41,31 @@ def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResu
     assert phase is not None
     if phase.start is None:
         return _before_the_phase(review, phase, reached, start)
-    if phase.steps >= _MOST_STEPS or phase.unsolved >= _MOST_UNSOLVED:
-        names = (repr(term.name) for term in review.terms if term.field)
-        checks.warn("pseudo-time", _GIVEN_UP.format(" and ".join(names)), stacklevel=7)
-        best = review.at(phase.start)
-        return _verdict(review, review.sample.terms, None, best, best, 0.0)
     before = review.before(reached, start)
+    trend, terms = review.sample.trend, review.sample.terms
+    if phase.steps >= _MOST_STEPS or trend.failures > max(_PATIENCE, trend.failures_before):
+        if not RISE * before.loss < (first := review.at(phase.start)).loss:
+            names = " and ".join(repr(term.name) for term in review.terms if term.field)
+            checks.warn("pseudo-time", _GIVEN_UP.format(names), stacklevel=7)
+            before = first
+        return Verdict(_drawn(review, terms, None, before, before), before, 0.0)
     anchors = [None if arrays is None else arrays[:, 1] for arrays in before.arrays]
-    stepped, own = _with_inertia(review, reached, anchors), review.on_the_sample()
-    fitted = _with_inertia(own, own.at(reached.x), [term.anchor for term in review.sample.terms])
-    terms, _ = review.grown(before, stepped, fitted)
-    is_accepted = stepped.loss <= RISE * before.loss
+    stepped, best = _with_inertia(review, reached, anchors), reached
+    if not stepped.loss <= RISE * before.loss:
+        # The phase needs many steps and no exact ones, so only a rejected step enlarges a sample.
+        own, best = review.on_the_sample(), before
+        fitted = _with_inertia(own, own.at(reached.x), [term.anchor for term in terms])
+        terms, _ = review.grown(before, stepped, fitted)
     left = _trimmed_ratio(review, stepped, before)
-    share = min(phase.share * math.exp(_RATE * (left - _TARGET)), _CAP)
-    unsolved = phase.unsolved + 1 if left > _UNSOLVED else 0
-    following = replace(phase, steps=phase.steps + 1, share=share, unsolved=unsolved)
-    has_settled = is_accepted and _change(review, reached, before) < _SETTLED
-    best, gain = reached if is_accepted else before, gain_of(before.loss, stepped.loss)
-    return _verdict(review, terms, None if has_settled else following, best, reached, gain)
+    share = min(phase.share * math.exp(_RATE * (left - _TARGET)), 1.0)
+    gain = gain_of(before.loss, stepped.loss)
+    if best is reached and _change(review, reached, before) < _SETTLED:
+        return Verdict(_drawn(review, terms, None, best, reached), best, gain)
+    sample = _drawn(
+        review, terms, replace(phase, steps=phase.steps + 1, share=share), best, reached
+    )
+    trend = trend.after(best.values, weights_of(review.terms, sample), failed=left > _UNSOLVED)
+    return Verdict(replace(sample, trend=trend), best, gain)
 
 
 def _before_the_phase(review: Review, phase: Phase, reached: Evaluation, start: Tensor) -> Verdict:
@@ -66,22 +73,23 @@ def _before_the_phase(review: Review, phase: Phase, reached: Evaluation, start: 
     if phase.steps + 1 < _PLAIN:
         return replace(verdict, sample=replace(verdict.sample, phase=Phase(phase.steps + 1)))
     phase = Phase(0, _first_inertias(review, start), verdict.best.x)
-    return _verdict(review, review.sample.terms, phase, verdict.best, reached, verdict.gain)
+    return replace(
+        verdict, sample=_drawn(review, review.sample.terms, phase, verdict.best, reached)
+    )
 
 
-def _verdict(
+def _drawn(
     review: Review,
     terms: Sequence[TermSample],
     phase: Phase | None,
     best: Evaluation,
     reached: Evaluation,
-    gain: float,
-) -> Verdict:
-    """With a new sample, anchored at the best point."""
+) -> Sample:
+    """A new sample, anchored at the best point."""
     inertias = [phase.share * first for first in phase.first] if phase else len(terms) * [0.0]
     terms = [replace(own, inertia=w) for own, w in zip(terms, inertias, strict=True)]
     review = replace(review, sample=replace(review.sample, phase=phase, trend=Trend()))
-    return Verdict(review.drawn(terms, best, best, reached), best, gain)
+    return review.drawn(terms, best, best, reached)
 
 
 def _first_inertias(review: Review, start: Tensor) -> tuple[float, ...]:

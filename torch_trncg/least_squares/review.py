@@ -112,7 +112,7 @@ class Review:
             if was_fitted:
                 terms, failed = self.grown(before, reached, self.on_the_sample().at(reached.x))
         drawn = self.drawn(terms, origin, best, reached)
-        trend = sample.trend.after(best.values, _weights(self.terms, sample), failed=failed)
+        trend = sample.trend.after(best.values, weights_of(self.terms, sample), failed=failed)
         pairs = zip(terms, drawn.terms, strict=True)
         if self.evaluator.anywhere(any(old.drawn and not new.drawn for old, new in pairs)):
             trend = Trend()  # A term has all of its rows for the first time.
@@ -135,7 +135,7 @@ class Review:
         """With whether the sample has failed. One that can grow to all of its rows has not."""
         terms, progress = self.sample.terms, []
         for number, (own, w) in enumerate(
-            zip(terms, _weights(self.terms, self.sample), strict=True)
+            zip(terms, weights_of(self.terms, self.sample), strict=True)
         ):
             flops = own.count * own.cost.flops if own.drawn else 0.0
             start, flops = self.evaluator.mean([own.share * own.start_value, flops])
@@ -194,7 +194,7 @@ def loss_of(
 ) -> float:
     """From the terms' values, with any weight decay. NaN counts as infinite."""
     flat = evaluator.parameters
-    loss = sum(map(mul, _weights(terms, sample), values))
+    loss = sum(map(mul, weights_of(terms, sample), values))
     loss += float(flat.penalty(x)) if flat.decays else 0.0
     return math.inf if math.isnan(loss) else loss
 
@@ -203,5 +203,5 @@ def gain_of(before: float, after: float) -> float:
     return math.log(before / after) if 0 < after < before < math.inf else 0.0
 
 
-def _weights(terms: Sequence[NamedTerm], sample: Sample) -> list[float]:
+def weights_of(terms: Sequence[NamedTerm], sample: Sample) -> list[float]:
     return [term.weight * own.factor for term, own in zip(terms, sample.terms, strict=True)]

@@ -1,4 +1,4 @@
-"""Weighted rows of one term: a pool of new ones, the sample that is drawn from it, and hard ones."""
+"""Weighted rows of one term: a pool of new ones, the sample drawn from it, and hard ones."""
 
 from dataclasses import dataclass, replace
 from typing import cast

@@ -4,7 +4,6 @@ A false solution leaves the true one through a thin layer. The residual there ma
 as large as the derivatives that the equation should balance. Elsewhere they cancel to many digits.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -90,8 +89,6 @@ def suspicion(
         if not (is_level or own.size <= _POINTS):
             return ""
         found = _profile(objective, term, own, x, start)
-        if os.environ.get("S"):
-            print("   ", is_level, f"{value:.1e}", found)
         least = max(_SOLVED, evaluator.parameters.eps) * found.first_value
         if not (found.value > least and found.imbalance > _IMBALANCE):
             return ""

@@ -156,9 +156,9 @@ class AutogradObjective(Objective):
         if recording.left_gradient and not self.model_state.follows_grad:
             self.checks.warn(
                 "edited",
-                "ignores clipping of .grad, since each step is tested anyway. It follows any other "
-                "edit after backward() with slower steps, and not with chunked. Put a penalty in "
-                "the loss itself, and hold entries fixed with bounds.",
+                "ignores clipping of .grad in all but its stochastic steps, since the others are "
+                "tested anyway. It follows any other edit after backward() with slower steps, and "
+                "not with chunked. Put a penalty in the loss, and hold entries fixed with bounds.",
             )
 
     @abstractmethod

@@ -236,6 +236,10 @@ class DistributedCurvature(Curvature):
         return None if pulled.isnan().any() else pulled
 
 
+def ranks_of(objective: Objective) -> Ranks | None:
+    return objective.ranks if isinstance(objective, DistributedObjective) else None
+
+
 def share_buffers(module: DistributedDataParallel | None) -> None:
     """Give every rank the first one's buffers, as DDP would have at each forward pass."""
     if module is not None and module.broadcast_buffers:

@@ -60,6 +60,18 @@ class Ranks:
         """For a matrix too large to copy. Call it after `together`, which does the checking."""
         distributed.all_reduce(tensor.div_(self.size), group=self.group)
 
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum, on the tensor's own device. Like the next three, it does no checking."""
+        result = tensor.to(self._flags.device, copy=True).contiguous()
+        distributed.all_reduce(result, group=self.group)
+        return result.to(tensor.device)
+
+    def gathered(self, tensor: Tensor) -> list[Tensor]:
+        """Each rank's, whatever its shape."""
+        tensors = self.size * [tensor]
+        distributed.all_gather_object(tensors, tensor, group=self.group)
+        return tensors
+
     def largest(self, vector: Tensor) -> Tensor:
         result = vector.clone()
         distributed.all_reduce(result, distributed.ReduceOp.MAX, group=self.group)

@@ -5,9 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import Node
+from torch.distributed import ProcessGroup
 
-from ..budget import Memory
 from ..closures.capture import Closure
 from ..driver.groups import listed
 from ..driver.session import Session
@@ -18,20 +17,23 @@ from ..least_squares.terms import LeastSquares
 from ..objectives.point import Point
 from ..options import Options
 from .likelihood import from_hessian
-from .result import Covariance, correlation_of
-from .squares import from_jacobian, require_room
-from .terms import TermsClosure
+from .quantities import Entries, Results
+from .result import Covariance
+from .squares import Noise, from_jacobian, require_room
+from .terms import TermsClosure, checked_sigma
 
 
 def covariance(
     closure: Closure,
     params: Iterable[Any],
     *,
-    of: Iterable[Any] | None = None,
+    of: Iterable[Any] | Callable[[], Any] | None = None,
     noisy: Iterable[str] | None = None,
+    sigma: float | Mapping[str, float] | None = None,
     likelihood: bool = False,
     bounds: Any = None,
     memory_limit: int = Options.memory_limit,
+    process_group: ProcessGroup | None = None,
 ) -> Covariance:
     """The standard errors of a fit at the present parameters. It changes nothing.
 
@@ -41,12 +43,15 @@ def covariance(
     Args:
         closure: A sum or a mean of squares, or a `LeastSquares`.
         params: All the parameters that were fitted, as an optimizer takes them.
-        of: Those whose errors are wanted; by default all. The others are marginalised over.
+        of: Those whose errors are wanted; by default all. The others are marginalised over. Or a
+            function that computes a tensor, or a list of them, from the parameters.
         noisy: For a `LeastSquares`, the names of the terms that hold measurements. Each has its own
             variance. By default they are all that have fixed rows.
+        sigma: The known standard deviation of the residuals, in place of an estimate. For a
+            `LeastSquares` it may be a dict by name, and the terms that it names are noisy.
         likelihood: Whether the closure is a negative log-likelihood, summed over the data.
         bounds: Those of the fit. The errors are conditional on the parameters that are on one.
-        memory_limit: In bytes, as for `TRNCG`.
+        memory_limit, process_group: As for `TRNCG`. Every rank must make the call.
 
     Returns:
         A result with `std`, `matrix` and `correlation`, which prints as a table.
@@ -57,45 +62,56 @@ def covariance(
         >>> print(covariance(lambda: (level - readings).square().sum(), [("level", level)]))
         level  11.00 ± 0.91
     """
-    if not isinstance(likelihood, bool):
-        raise TypeError(f"likelihood must be True or False; got {likelihood!r}.")
-    if noisy is not None and (likelihood or not isinstance(closure, LeastSquares)):
-        raise ValueError("noisy names terms, so it needs a LeastSquares, and not likelihood=True.")
+    _check(closure, noisy, sigma, likelihood)
     solver = Solver(Options(memory_limit=memory_limit))
     session = Session.of(params, bounds, solver.options)
-    memory = Memory(solver.options.memory_limit)
-    flat = session.parameters
-    given = flat.parameters if of is None else listed(of)
+    flat, evaluator = session.parameters, Evaluator(session.parameters, process_group)
+    # A `ParameterList` can be called too.
+    function = of if callable(of) and not isinstance(of, Iterable) else None
+    given = flat.parameters if of is None else [] if function else listed(of)
     wanted = [entry[1] if isinstance(entry, tuple) else entry for entry in given]
-    index, nodes = _places(wanted, flat), None
-    require_room(len(index), flat.size, memory)
+    if function:
+        evaluator.run(lambda: Results(function, flat), seed=0)  # It fails now, if at all.
+    else:
+        require_room(len(index := _places(wanted, flat)), flat.size, solver.memory)
     if session.is_outside:
         raise ValueError("Some parameters lie outside their bounds, so this is not that fit's end.")
     if isinstance(closure, LeastSquares) and not likelihood:
-        closure = TermsClosure(closure, noisy, Evaluator(flat, None), memory)
-        nodes = closure.nodes
+        closure = TermsClosure(closure, noisy, sigma, evaluator, solver.memory)
+        noise = closure.noise
+    else:
+        noise = Noise({"": None if sigma is None else checked_sigma(sigma)})
     # As a plain function, a `chunked` closure gives one graph of all its batches.
     whole = (lambda: closure()) if callable(closure) and not likelihood else closure
-    with session.unchanged(solver, whole) as point:
-        return covariance_at(point, index, Flattener(wanted).split, likelihood, nodes)
+    with session.unchanged(solver, whole, process_group) as point:
+        scatter = from_hessian(point) if likelihood else from_jacobian(point, noise)
+        like = point.x.new_empty(0).to(flat.home, flat.dtype)
+        if not function:
+            return scatter.of(Entries(point, index, Flattener(wanted).split), like, stacklevel=2)
+    del point  # It holds a graph.
+    return evaluator.run(lambda: scatter.of(Results(function, flat), like, stacklevel=5), seed=0)
 
 
 def covariance_at(
-    point: Point,
-    index: Tensor,
-    split: Callable[[Tensor], list[Any]],
-    likelihood: bool,
-    noisy: Mapping[Node, str] | None = None,
+    point: Point, split: Callable[[Tensor], list[Any]], likelihood: bool
 ) -> Covariance:
-    """For these entries of the point. `split` gives their errors the form that the user knows."""
-    estimate = from_hessian(point, index) if likelihood else from_jacobian(point, index, noisy)
-    free = torch.ones_like(point.x, dtype=torch.bool) if point.interior is None else point.interior
-    on_bound, names = ~free.cpu()[index], list(map(point.objective.name_of, index.tolist()))
-    estimate.warn(names.__getitem__, on_bound)
-    matrix = estimate.completed(on_bound)
-    errors = matrix.diagonal().sqrt()
-    rows = tuple(zip(names, point.x.cpu()[index].tolist(), errors.tolist(), strict=True))
-    return Covariance(split(errors), matrix.to(point.x), correlation_of(matrix).to(point.x), rows)
+    """Of all entries of the point. `split` gives their errors the form that the user knows."""
+    scatter = from_hessian(point) if likelihood else from_jacobian(point, Noise({"": None}))
+    entries = Entries(point, torch.arange(len(point.x), device="cpu"), split)
+    return scatter.of(entries, point.x.new_empty(0), stacklevel=4)
+
+
+def _check(closure: Closure, noisy: object, sigma: object, likelihood: object) -> None:
+    if not isinstance(likelihood, bool):
+        raise TypeError(f"likelihood must be True or False; got {likelihood!r}.")
+    if likelihood and sigma is not None:
+        raise ValueError("A likelihood holds its own noise. Leave out sigma, or likelihood=True.")
+    names_terms = noisy is not None or isinstance(sigma, Mapping)
+    if names_terms and (likelihood or not isinstance(closure, LeastSquares)):
+        raise ValueError(
+            f"{'sigma' if noisy is None else 'noisy'} names terms, so it needs a LeastSquares, and "
+            "not likelihood=True."
+        )
 
 
 def _places(wanted: Sequence[Tensor], flat: Flattener) -> Tensor:
@@ -104,7 +120,7 @@ def _places(wanted: Sequence[Tensor], flat: Flattener) -> Tensor:
     if not wanted or any(id(tensor) not in numbers for tensor in wanted):
         raise ValueError(
             "`of` must list some of the tensors in params that require a gradient: the tensors "
-            "themselves, and not slices or copies."
+            "themselves, and not slices or copies. For anything else, give a function."
         )
     places = torch.arange(flat.size, device="cpu")
     return torch.cat([places[flat.span(numbers[id(tensor)])] for tensor in wanted])

@@ -5,12 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from ..objectives.distributed import ranks_of
 from ..objectives.point import Point
-from .result import LARGEST_SHIFT, Estimate, equilibrated_eigh
+from .propagation import LARGEST_SHIFT, Scatter
+from .quantities import free_entries
 
 
-def from_hessian(point: Point, index: Tensor) -> Estimate:
-    """The other parameters are marginalised over, but for those on a bound."""
+def from_hessian(point: Point) -> Scatter:
+    """Conditional on the parameters that are on a bound. The ranks' losses are added."""
     objective, size = point.objective, len(point.x)
     if size > objective.budget.memory.largest_hessian:
         raise ValueError(
@@ -23,15 +25,25 @@ def from_hessian(point: Point, index: Tensor) -> Estimate:
     # A nonzero gradient gives redundant parameters, such as two factors, a spurious curvature.
     leftover = min(10 * float((gradient / scales / sizes).abs().max()), 1e-6)
     least = max(100 * objective.product_error * max(float(values[-1]), 1.0), leftover)
-    kept, rows = values > least, vectors[index]
-    variances = (rows[:, kept].square() / values[kept]).sum(1)
-    # Such an entry's variance would come mostly from the directions that have no curvature.
-    undetermined = rows[:, ~kept].square().sum(1) / least > variances
-    root = vectors[:, kept] / values[kept].sqrt() / scales[:, None]
+    kept, copies = values > least, ranks.size if (ranks := ranks_of(objective)) else 1
+    directions = (
+        vectors
+        * (free_entries(point) / scales)[:, None]
+        / (copies * values.clamp(min=least)).sqrt()
+    ).T
     # The length of Newton's step, in standard errors.
-    shift = float((gradient @ root).norm())
+    shift = copies * float((directions[kept] @ gradient).norm())
     is_minimum = shift <= LARGEST_SHIFT and not is_indefinite(values, objective.product_error)
-    return Estimate(root[index] @ root[index].T, undetermined, is_minimum)
+    root = torch.eye(int(kept.sum()), dtype=torch.float64, device="cpu")
+    return Scatter(lambda: iter([directions[kept], directions[~kept]]), root, is_minimum)
+
+
+def equilibrated_eigh(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The roots of the diagonal's sizes, and the eigenpairs of the matrix divided by those."""
+    scales = matrix.diagonal().abs().sqrt()
+    scales = torch.where(scales > 0, scales, 1.0)
+    values, vectors = torch.linalg.eigh(matrix / scales / scales[:, None])
+    return scales, values, vectors
 
 
 def free_hessian(point: Point) -> Tensor:

@@ -1,21 +1,11 @@
-"""The covariance as users get it, and the warnings that go with it."""
+"""The covariance as users get it."""
 
 import math
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
-
-NOT_A_MINIMUM = (
-    "finds that this point is not a minimum, so these errors may mean little. Train further, or "
-    "use certify to test the point."
-)
-# A point is no minimum if Newton's step moves a parameter by more than this share of its error.
-LARGEST_SHIFT = 0.25
-_MOST_NAMES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,60 +15,40 @@ class Covariance:
     Attributes:
         std: The standard errors, one tensor for each of `of`, in its shape. An entry that the data
             do not determine has an infinite one, and an entry on its bound has NaN.
-        matrix: The covariance of all those entries, flattened and joined in order.
+        matrix: The covariance of all those entries, flattened and joined in order. It is computed
+            when it is first used.
         correlation: The same, divided by the errors.
     """
 
     std: list[Any]
-    matrix: Any
-    correlation: Any
-    _rows: tuple[tuple[str, float, float], ...] = ()
+    _rows: tuple[tuple[str, float, float], ...] = field(repr=False)
+    # The matrix is root·rootᵀ, and has the dtype and device of `like`. With None it is an array.
+    _root: Tensor = field(repr=False)
+    _like: Tensor | None = field(repr=False)
+
+    @cached_property
+    def matrix(self) -> Any:
+        return self._converted(self._product())
+
+    @cached_property
+    def correlation(self) -> Any:
+        errors = (matrix := self._product()).diagonal().sqrt()
+        return self._converted(matrix.div_(errors).div_(errors[:, None]).clamp_(-1, 1))
 
     def __str__(self) -> str:
         width = max((len(name) for name, _, _ in self._rows), default=0)
         return "\n".join(f"{name:<{width}}  {_with_error(*rest)}" for name, *rest in self._rows)
 
-
-@dataclass(frozen=True)
-class Estimate:
-    """For the entries that were asked for, in float64 on the CPU."""
-
-    matrix: Tensor
-    undetermined: Tensor
-    is_minimum: bool
-    # Why no entry is determined, if that is not the fault of the entries.
-    reason: str = ""
-
-    def completed(self, on_bound: Tensor) -> Tensor:
-        """With NaN for every pair that has no covariance, and infinite variances."""
-        lacking = self.undetermined | on_bound
-        matrix = self.matrix.masked_fill(lacking | lacking[:, None], math.nan)
-        matrix.diagonal().masked_fill_(self.undetermined & ~on_bound, math.inf)
+    def _product(self) -> Tensor:
+        """With NaN for every pair that has no covariance."""
+        errors = self._root.new_tensor([error for _, _, error in self._rows])
+        lacking = ~errors.isfinite()
+        matrix = (self._root @ self._root.T).masked_fill_(lacking | lacking[:, None], math.nan)
+        matrix.diagonal()[lacking] = errors[lacking]
         return matrix
 
-    def warn(self, name_of: Callable[[int], str], on_bound: Tensor) -> None:
-        places = (self.undetermined & ~on_bound).nonzero()[:, 0].tolist()
-        names = ", ".join(map(name_of, places[:_MOST_NAMES]))
-        more = f" and {len(places) - _MOST_NAMES} more" if len(places) > _MOST_NAMES else ""
-        undetermined = self.reason or (
-            f"gives an infinite error to {names}{more}, which the data do not determine. Fix such "
-            "a parameter, combine it with another, or add data that it affects."
-        )
-        for text in [NOT_A_MINIMUM] * (not self.is_minimum) + [undetermined] * bool(places):
-            warnings.warn(f"torch-trncg {text}", stacklevel=4)
-
-
-def correlation_of(matrix: Tensor) -> Tensor:
-    errors = matrix.diagonal().sqrt()
-    return (matrix / errors / errors[:, None]).clamp_(-1, 1)
-
-
-def equilibrated_eigh(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The roots of the diagonal's sizes, and the eigenpairs of the matrix divided by those."""
-    scales = matrix.diagonal().abs().sqrt()
-    scales = torch.where(scales > 0, scales, 1.0)
-    values, vectors = torch.linalg.eigh(matrix / scales / scales[:, None])
-    return scales, values, vectors
+    def _converted(self, matrix: Tensor) -> Any:
+        return matrix.numpy() if self._like is None else matrix.to(self._like)
 
 
 def _with_error(value: float, error: float) -> str:

@@ -1,12 +1,14 @@
 """The covariance of a least-squares fit, with a variance for each group of noisy residuals.
 
 For a group with residuals r, let A be its columns of J⁺ and P its block of JJ⁺. Its variance is
-s² = ‖r‖²/‖I - P‖²_F, and it adds s²AAᵀ. With one group of all rows, that is s²(JᵀJ)⁻¹.
+s² = ‖r‖²/‖I - P‖²_F, unless it is known, and it adds s²AAᵀ. With one group of all rows, that is
+s²(JᵀJ)⁻¹.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -20,19 +22,28 @@ from ..graph.nodes import follow
 from ..graph.outer_losses import OuterLoss
 from ..linalg.vectors import probe_like
 from ..objectives.closure_point import ClosurePoint
+from ..objectives.distributed import DistributedPoint, ranks_of
 from ..objectives.point import Point
 from ..units.sizes import FEW, magnitudes, singles
-from .likelihood import free_hessian, is_indefinite
-from .pseudoinverse import BySolves, BySVD, Pseudoinverse
-from .result import LARGEST_SHIFT, Estimate, equilibrated_eigh
+from .likelihood import equilibrated_eigh, free_hessian, is_indefinite
+from .propagation import Scatter
+from .quantities import free_entries
+from .spectrum import ScaledJacobian, Spectrum, spectrum_of
 
 NOT_SQUARES = (
-    "The covariance of a fit needs a sum or a mean of squares, in torch and in one process, "
-    "and this loss is not one. If it is a negative log-likelihood, summed over the data, pass "
-    'likelihood=True, or to minimize covariance="likelihood".'
+    "The covariance of a fit needs a sum or a mean of squares in torch, and this loss is not one. "
+    "If it is a negative log-likelihood, summed over the data, pass likelihood=True, or to "
+    'minimize covariance="likelihood".'
 )
-# An SVD of up to about this many flops takes a second or two.
-_QUICK_SVD = 2e9
+_NO_FREEDOM = (
+    "gives infinite errors, since {} has no degrees of freedom left to estimate its noise from. "
+    "Give `sigma`, add data, fit fewer parameters, or name only the terms that hold measurements "
+    "in `noisy`."
+)
+# The random vectors that show what the data leave undetermined.
+_PROBES = 16
+# A term that is taken to be exact is tested with a misfit of at least this share of the noise.
+_LEAST_MISFIT = 1e-2
 
 
 class _AllRows(Memory):
@@ -50,42 +61,62 @@ class _ReaderWithoutDecay(Reader):
 
 
 @dataclass(frozen=True)
-class _Group:
-    """Residuals that share one variance."""
+class Noise:
+    """Which residuals share a variance. A closure is one group, whose name is empty."""
 
-    name: str
-    rows: Tensor
+    # The known σ of each noisy group, or None to estimate it. The other groups are exact.
+    sigmas: Mapping[str, float | None]
+    # For terms: all of their names, and those names by the terms' nodes in the graph.
+    names: tuple[str, ...] = ("",)
+    nodes: Mapping[Node, str] | None = None
 
 
-def from_jacobian(point: Point, index: Tensor, noisy: Mapping[Node, str] | None) -> Estimate:
-    """`noisy` has the name of each noisy term, by its node. With None all rows are one group."""
-    model = read_squares(point)
-    assert isinstance(point, ClosurePoint)
-    model, inverse = _with_inverse(point, model, len(index))
-    residuals = model.linear.residuals().cpu().double()
-    # The change that moving each parameter by about its own size would make.
+def from_jacobian(point: Point, noise: Noise) -> Scatter:
+    ranks, local = (
+        ranks_of(point.objective),
+        point.local if isinstance(point, DistributedPoint) else point,
+    )
+    model = ranks.together(partial(read_squares, local)) if ranks else read_squares(local)
+    jacobian = ScaledJacobian(model.source.in_dtype(torch.float64), free_entries(point), ranks)
+    # The second is the change that moving each parameter by about its own size would make.
     sizes = magnitudes(point.x, singles(point.objective.sizes))
-    response = model.linear.push((sizes * probe_like(sizes)).to(point.x)).cpu().double()
+    vectors = model.linear.residuals(), model.linear.push((sizes * probe_like(sizes)).to(point.x))
+    residuals, response, *weights = (
+        vector.cpu().double()[jacobian.order]
+        for vector in (*vectors, *_weights(local, model, noise))
+    )
+    del model, vectors
     # A row that is masked out is no measurement.
-    groups = _groups(point, model, noisy, (residuals != 0) | (response != 0))
-    rows, undetermined = inverse.rows(index)
-    matrix = rows.new_zeros((len(index), len(index)))
-    for group in groups:
-        freedom = int(group.rows.sum()) - inverse.effective_parameters(group.rows)
-        if not freedom > 0.5:
-            reason = (
-                f"gives infinite errors, since {group.name} has no degrees of freedom left to "
-                "estimate its noise from. Add data, fit fewer parameters, or name only the terms "
-                "that hold measurements in `noisy`."
-            )
-            return Estimate(matrix, torch.ones_like(undetermined), True, reason)
-        part = rows[:, group.rows] * (residuals[group.rows].norm() / math.sqrt(freedom))
-        matrix += part @ part.T
-    explained, rounding = inverse.explained(residuals), 100 * point.objective.eps * response.norm()
-    shifts = (rows @ residuals).abs() > LARGEST_SHIFT * matrix.diagonal().sqrt()
-    would_move = bool((shifts & ~undetermined).any() or explained > residuals.square().sum() / 2)
-    is_minimum = not ((would_move and explained > rounding**2) or _is_saddle(point))
-    return Estimate(matrix, undetermined, is_minimum)
+    weights = [own * ((residuals != 0) | (response != 0)) for own in weights]
+    spectrum = spectrum_of(jacobian, point.objective.eps, point.objective.budget.memory.limit)
+    step, grams = _projected(spectrum, residuals, weights)
+    variance, misfits, reason = 0 * grams[0], {}, ""
+    for name, own, gram in zip(noise.names, weights, grams, strict=True):
+        count, squares = (float(jacobian.total(v.sum())) for v in (own > 0, own * residuals**2))
+        freedom = count - float(2 * gram.trace() - gram.square().sum())
+        if name not in noise.sigmas:
+            misfits[name] = squares, gram
+        elif noise.sigmas[name] is not None:
+            variance += gram
+        elif freedom > 0.5:
+            variance += gram * (squares / freedom)
+        else:
+            reason = _NO_FREEDOM.format(f"the term {name!r}" if name else "the fit")
+    values, vectors = torch.linalg.eigh(variance)
+    least = _LEAST_MISFIT**2 * float(values[-1:].sum())
+    squares, reach = (float(jacobian.total(v.square().sum())) for v in (residuals, response))
+    explained = float(step @ step)
+    can_fall = explained > (100 * point.objective.eps) ** 2 * reach
+    # A fit that could halve its loss overstates every variance that is estimated from it.
+    is_loose = can_fall and explained > squares / 2 and None in noise.sigmas.values()
+    return Scatter(
+        partial(_directions, spectrum),
+        vectors * values.clamp(min=0).sqrt(),
+        not _is_saddle(point) and not is_loose,
+        step if can_fall else None,
+        {name: gram * max(squares, least) for name, (squares, gram) in misfits.items()},
+        reason,
+    )
 
 
 def require_room(asked: int, columns: int, memory: Memory) -> None:
@@ -106,19 +137,49 @@ def read_squares(point: Point) -> GaussNewton:
     raise ValueError(NOT_SQUARES)
 
 
-def _with_inverse(
-    point: ClosurePoint, model: GaussNewton, asked: int
-) -> tuple[GaussNewton, Pseudoinverse]:
-    objective, memory = point.objective, point.objective.budget.memory
-    m, n = model.linear.size, len(point.x)
-    require_room(asked, m, memory)
-    fits = 5 * 8 * m * n <= memory.limit
-    if fits and (m * n * min(m, n) <= _QUICK_SVD or asked > FEW or not model.layout.has_matrices):
-        return model, BySVD(point, model)
-    large = point.read_with(objective.reader)
-    if isinstance(large, str):
-        raise ValueError(large)
-    return large, BySolves(point, large)
+def _weights(point: Point, model: GaussNewton, noise: Noise) -> list[Tensor]:
+    """For each group, 0 outside its rows. On them it is their known variance, or else 1."""
+    assert isinstance(point, ClosurePoint)
+    root, nodes = point.graph.root.node, noise.nodes or {}
+    parts: dict[str, list[Tensor]] = {name: [] for name in noise.names}
+    for outer in model.linear.outer_losses:
+        edges = (follow(root, outer.site.path[:end]) for end in range(len(outer.site.path) + 1))
+        owner = next((nodes[edge.node] for edge in edges if edge and edge.node in nodes), "")
+        # The two parts of a complex residual share its variance.
+        unit = (1 + 1j) / math.sqrt(2) if outer.gradient.is_complex() else 1
+        scales = outer.whiten(torch.full_like(outer.gradient, unit)).flatten().cpu().double()
+        own = (sigma * scales).square() if (sigma := noise.sigmas.get(owner)) else 0 * scales + 1
+        for name, pieces in parts.items():
+            pieces.append(own * (name == owner))
+    return [torch.cat(pieces) for pieces in parts.values()]
+
+
+def _projected(
+    spectrum: Spectrum, residuals: Tensor, weights: list[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Uᵀr, and Uᵀ·diag(w)·U for each group's weights."""
+    rank, start = len(spectrum.values), 0
+    step, grams = residuals.new_zeros(rank), residuals.new_zeros((len(weights), rank, rank))
+    for block in spectrum.left():
+        rows = slice(start, start := start + len(block))
+        step += residuals[rows] @ block
+        for gram, own in zip(grams, weights, strict=True):
+            part = block[used := own[rows] > 0]
+            gram.addmm_(part.T * own[rows][used], part)
+    return spectrum.jacobian.total(step), spectrum.jacobian.total(grams)
+
+
+def _directions(spectrum: Spectrum) -> Iterator[Tensor]:
+    """The columns of V over their values, and then random vectors orthogonal to V over `least`."""
+    jacobian, generator = spectrum.jacobian, torch.Generator("cpu").manual_seed(1)
+    probes = spectrum.values.new_empty((_PROBES, len(jacobian.free))).normal_(generator=generator)
+    probes *= jacobian.free / (spectrum.least * math.sqrt(_PROBES))
+    own = probes[:, jacobian.places]
+    for block, values in spectrum.right():
+        own -= own @ block @ block.T
+        directions = block.new_zeros((len(values), len(jacobian.free)))
+        yield directions.index_copy_(1, jacobian.places, (block / values).T * jacobian.factors)
+    yield probes.index_copy_(1, jacobian.places, own * jacobian.factors)
 
 
 def _is_squares(model: GaussNewton, point: Point) -> bool:
@@ -126,23 +187,6 @@ def _is_squares(model: GaussNewton, point: Point) -> bool:
     half = float(model.linear.residuals().double().square().sum()) / 2
     has_residuals = all(outer.residual() is not None for outer in model.linear.outer_losses)
     return has_residuals and math.isclose(half, point.value, rel_tol=point.objective.eps ** (1 / 3))
-
-
-def _groups(
-    point: ClosurePoint, model: GaussNewton, noisy: Mapping[Node, str] | None, used: Tensor
-) -> list[_Group]:
-    if noisy is None:
-        return [_Group("the fit", used)]
-    root, names = point.graph.root.node, []
-    for outer in model.linear.outer_losses:
-        edges = (follow(root, outer.site.path[:end]) for end in range(len(outer.site.path) + 1))
-        names.append(next((noisy[e.node] for e in edges if e and e.node in noisy), None))
-    sizes = torch.tensor(model.linear.sizes, device="cpu")
-    masks = {
-        name: torch.tensor([own == name for own in names], device="cpu").repeat_interleave(sizes)
-        for name in filter(None, names)
-    }
-    return [_Group(f"the term {name!r}", mask & used) for name, mask in masks.items()]
 
 
 def _is_saddle(point: Point) -> bool:

@@ -1,9 +1,11 @@
 """A `LeastSquares` as one closure, in whose graph the noisy terms can be found."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
-from torch import Tensor
+import numpy as np
+import torch
+from torch import Tensor, distributed
 from torch.autograd.graph import Node
 
 from ..budget import Memory
@@ -11,7 +13,8 @@ from ..least_squares.evaluator import Evaluator
 from ..least_squares.inspection import inspect
 from ..least_squares.subset import Subset
 from ..least_squares.terms import TILE, LeastSquares, NamedTerm, Rows, checked_terms
-from ..options import suggestion
+from ..options import real_number, suggestion
+from .squares import Noise
 
 # The rows that a sampler is asked for.
 _DRAWN = 4 * TILE
@@ -21,50 +24,89 @@ class TermsClosure:
     """A term that is not noisy only constrains the model, so as many rows as fit stand for all."""
 
     def __init__(
-        self, loss: LeastSquares, noisy: Iterable[str] | None, evaluator: Evaluator, memory: Memory
+        self,
+        loss: LeastSquares,
+        noisy: Iterable[str] | None,
+        sigma: object,
+        evaluator: Evaluator,
+        memory: Memory,
     ) -> None:
-        self._terms = [term for term in checked_terms(loss) if term.weight]
-        self._weights = [term.weight * loss._factors.get(term.name, 1) for term in self._terms]
-        self._noisy = _noisy_names(self._terms, noisy)
-        # The noisy terms' names, by their nodes in every graph so far.
-        self.nodes: dict[Node, str] = {}
-        parameters, size = evaluator.parameters, memory.graph / len(self._terms)
+        self._terms = terms = [term for term in checked_terms(loss) if term.weight]
+        # The terms' names, by their nodes in every graph so far.
+        self._nodes: dict[Node, str] = {}
+        self.noise = Noise(_sigmas(terms, noisy, sigma), tuple(t.name for t in terms), self._nodes)
+        parameters, size = evaluator.parameters, memory.graph / len(terms)
 
-        def rows_of(term: NamedTerm) -> Rows:
-            if term.name in self._noisy or not term.size:
-                return term.tensors
+        def rows_of(term: NamedTerm) -> tuple[Rows, float]:
+            """With their mean square, if they are all of the term's."""
+            if term.name in self.noise.sigmas or not term.size:
+                residuals = term.residuals(term.tensors).detach()
+                if term.size > 1 and term.size in residuals.shape[1:]:
+                    inspect(term, parameters)  # It raises if a broadcast has mixed the rows.
+                return term.tensors, float(residuals.square().mean())
             fitting = max(size / (inspect(term, parameters).size + 1), TILE)
             count = min(fitting, _DRAWN if term.sampler else math.inf, term.size)
-            return Subset.of(term, count, parameters.home).rows(term, parameters.home)
+            return Subset.of(term, count, parameters.home).rows(term, parameters.home), 0.0
 
-        self._rows = evaluator.run(lambda: [rows_of(term) for term in self._terms], seed=0)
+        self._rows, values = zip(
+            *evaluator.run(lambda: [*map(rows_of, terms)], seed=0), strict=True
+        )
+        self._weights = [
+            term.weight * loss._factors.get(term.name, 1) * _share(term, value, evaluator)
+            for term, value in zip(terms, values, strict=True)
+        ]
 
     def __call__(self) -> Tensor:
         parts = []
         for term, weight, rows in zip(self._terms, self._weights, self._rows, strict=True):
             parts.append(weight * term.residuals(tuple(t[:] for t in rows)).square().mean())
-            if term.name in self._noisy and parts[-1].grad_fn:
-                self.nodes[parts[-1].grad_fn] = term.name
+            if parts[-1].grad_fn:
+                self._nodes[parts[-1].grad_fn] = term.name
         return sum(parts[1:], parts[0])
 
 
-def _noisy_names(terms: list[NamedTerm], noisy: Iterable[str] | None) -> list[str]:
-    """By default every term that has fixed rows, or else every term."""
-    known = {term.name: term for term in terms}
+def checked_sigma(sigma: object, name: str = "sigma") -> float:
+    if isinstance(sigma, Tensor | np.ndarray | list):
+        if (array := torch.as_tensor(sigma)).numel() != 1:
+            raise ValueError(
+                f"{name} must be one number. Divide residuals that differ in noise by their own σ, "
+                "fit those, and give 1."
+            )
+        sigma = array.item()
+    return real_number(name, sigma, lambda value: 0 < value < math.inf, "positive and finite")
+
+
+def _share(term: NamedTerm, value: float, evaluator: Evaluator) -> float:
+    """This rank's. Rows that give every rank the same value are the same, and count only once."""
+    if not (ranks := evaluator.ranks):
+        return 1.0
+    (size,) = ranks.mean_of(term.size)
+    if ranks.all_equal(value) and (value or not term.size):
+        return ranks.size * (distributed.get_rank(ranks.group) == 0)
+    return term.size / size if term.tensors else 1.0
+
+
+def _sigmas(
+    terms: list[NamedTerm], noisy: Iterable[str] | None, sigma: object
+) -> dict[str, float | None]:
+    """By default the noisy terms are those that have fixed rows, or else all."""
+    known, named = {term.name: term for term in terms}, sigma if isinstance(sigma, Mapping) else {}
     if noisy is None:
-        noisy = [term.name for term in terms if term.tensors] or list(known)
-    names = [noisy] if isinstance(noisy, str) else list(noisy)
-    if not names:
+        noisy = [term.name for term in terms if term.tensors] or list(named or known)
+    common = None if sigma is None or sigma is named else checked_sigma(sigma)
+    sigmas = dict.fromkeys([noisy] if isinstance(noisy, str) else noisy, common)
+    sigmas |= {name: checked_sigma(own, f"sigma[{name!r}]") for name, own in named.items()}
+    if not sigmas:
         raise ValueError("noisy must name at least one term: the errors come from its noise.")
-    for name in names:
+    for name in sigmas:
         if name not in known:
             raise ValueError(
-                f"noisy names {name!r}, and the terms with a weight are {list(known)}."
-                f"{suggestion(str(name), known)}"
+                f"{'sigma' if name in named else 'noisy'} names {name!r}, and the terms with a "
+                f"weight are {list(known)}.{suggestion(str(name), known)}"
             )
         if known[name].sampler:
             raise ValueError(
                 f"The term {name!r} has a sampler, and so no fixed measurements. Name the terms "
                 "that hold them in `noisy`."
             )
-    return names
+    return sigmas
