@@ -4,7 +4,8 @@ OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 CONFIG ?=
 
-.PHONY: demo tutorial test test-device test-oldest lint bench pinnacle records scripts libraries study answers
+.PHONY: demo tutorial test test-device test-oldest lint bench pinnacle records networks equations
+.PHONY: scripts libraries study answers
 
 demo: .venv/.demo
 	$(BIN)/python -m experiments.demo $(CONFIG)
@@ -31,11 +32,15 @@ bench: .venv/.bench
 	$(BIN)/python -m experiments.bench $(CONFIG)
 	$(if $(CONFIG),,$(BIN)/python -m experiments.bench.deepxde_examples)
 
-pinnacle: .venv/.demo
-	$(BIN)/python -m experiments.pinnacle $(CONFIG)
+pinnacle records: .venv/.demo
+	$(BIN)/python -m experiments.bench $(or $(CONFIG),configs/$@.toml)
 
-records: .venv/.demo
-	$(BIN)/python -m experiments.records $(CONFIG)
+networks: .venv/.bench
+	$(BIN)/python -m experiments.bench $(or $(CONFIG),configs/networks.toml)
+
+equations: .venv/.demo
+	set -e; for config in $(or $(CONFIG),configs/equations*.toml); do \
+		$(BIN)/python -m experiments.bench $$config; done
 
 scripts: .venv/.bench
 	$(BIN)/python -m experiments.scripts $(CONFIG)

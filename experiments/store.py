@@ -1,8 +1,11 @@
 """Results as one JSON file a run, so that an interrupted experiment takes up where it stopped."""
 
 import json
+import multiprocessing
 import os
 import re
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +28,12 @@ class Store:
     def _path(self, key: tuple[object, ...]) -> Path:
         name = re.sub(r"[^\w.=+-]+", "_", "--".join(map(str, key)))
         return self.folder / "runs" / f"{name}.json"
+
+
+def in_new_process(function: Callable[..., Any], *arguments: object) -> Any:
+    """So that its peak memory is its own, and its changes to the process do not last."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
 
 
 def markdown_table(header: list[str], rows: list[list[str]]) -> str:

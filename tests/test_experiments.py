@@ -10,31 +10,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from experiments.bench.clock import Trace
+from experiments.examples import data_parallel
+from experiments.full_size import references
+from experiments.records import __main__ as records
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
-from experiments import demo, nist, theory
+from experiments import data_parallel, demo, error_bars, nist, theory
 from experiments.answers import __main__ as answers
-from experiments.bench import (
-    costs,
-    deepxde_examples,
-    race,
-    sampling,
-    settings,
-    stopping,
-    summary,
-    unseen,
-)
+from experiments.bench import costs, deepxde_examples, race, settings, summary
 from experiments.bench.broyden import Broyden, InverseHessian
-from experiments.bench.clock import Trace
-from experiments.bench.problem import derivative
-from experiments.bench.workloads import build
+from experiments.clock import Trace
 from experiments.config import ConfigError, load
-from experiments.error_bars import __main__ as error_bars
-from experiments.examples import data_parallel, fashion, resnet_head
-from experiments.full_size import references
-from experiments.pinnacle import __main__ as pinnacle
-from experiments.records import __main__ as records
-from experiments.records import allen_cahn, wave
+from experiments.problems import build, equations, records, references, unseen
+from experiments.problems.networks import NETWORKS
+from experiments.problems.problem import derivative
 from experiments.scripts import __main__ as scripts
 from experiments.scripts import libraries, suite
 from experiments.study import bounded, solvers
@@ -45,22 +35,15 @@ from experiments.study.summary import profile
 CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.toml"))
 KINDS = {
     "answers": answers.Settings,
-    "bench": settings.Settings,
     "bounded": bounded.Settings,
     "costs": costs.Settings,
     "data": data_parallel.Settings,
     "deepxde": deepxde_examples.Settings,
     "demo": demo.Settings,
-    "fashion": fashion.Settings,
     "error": error_bars.Settings,
     "libraries": libraries.Settings,
     "nist": nist.Settings,
-    "pinnacle": pinnacle.Settings,
-    "records": records.Settings,
-    "resnet": resnet_head.Settings,
-    "sampling": sampling.Settings,
     "scripts": scripts.Settings,
-    "stopping": stopping.Settings,
     "study": StudySettings,
     "theory": theory.Settings,
 }
@@ -72,12 +55,17 @@ ENCODINGS = {
 GOOD = 'output = "x"\nseeds = [0]\npeers = ["lbfgs"]\n[workloads]\nfit = { seconds = 1 }\n'
 
 
+def test_every_config_loads():
+    assert all(
+        load(path, KINDS.get(path.stem.split("-")[0], settings.Settings)) for path in CONFIGS
+    )
+
+
 @pytest.mark.parametrize("encoding", ENCODINGS)
-@pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.stem)
-def test_each_config_reads_the_same_however_it_was_saved(path, encoding, tmp_path):
-    kind, other = KINDS[path.stem.split("-")[0]], tmp_path / "other.toml"
-    other.write_bytes(ENCODINGS[encoding](path.read_text(encoding="utf-8")))
-    assert load(other, kind) == load(path, kind)
+def test_a_config_reads_the_same_however_it_was_saved(encoding, tmp_path):
+    (path := tmp_path / "mine.toml").write_bytes(ENCODINGS[encoding](f"# ε\n{GOOD}"))
+    expected = settings.Settings("x", [0], ["lbfgs"], {"fit": settings.Workload(1)})
+    assert load(path, settings.Settings) == expected
 
 
 @pytest.mark.parametrize(
@@ -101,11 +89,10 @@ def test_a_mistake_is_named_with_its_file(old, new, message, tmp_path):
         load(path, settings.Settings)
 
 
-def test_the_speed_up_compares_times_to_the_peers_final_loss():
-    peer, ours = Trace([0, 8, 10], [5, 1, 1]), Trace([0, 1, 2, 10], [5, 2, 0.9, 0.1])
+def test_the_speed_up_compares_times_to_the_peers_least_error():
+    peer, ours = Trace([0, 8, 10], [5, 1, 3]), Trace([0, 1, 2, 10], [5, 2, 0.9, 0.1])
     assert ours.speed_up_over(peer) == 4
     assert peer.speed_up_over(ours) == 0
-    assert ours.worst_lag_behind(peer) == 2 / 8
 
 
 def test_the_benchmark_picks_the_best_peer_and_resumes(tmp_path, monkeypatch):
@@ -114,9 +101,9 @@ def test_the_benchmark_picks_the_best_peer_and_resumes(tmp_path, monkeypatch):
         {"adam:1": math.nan, "adam:2": 0.1, "adam:3": 0.2, "lbfgs": 1, "compat": 0.01},
     )
 
-    def timed_run(workload, setting, seed, seconds, threads, batch_size):
+    def timed_run(workload, setting, seed, seconds, threads, target):
         calls.append((setting, seed, seconds))
-        return Trace([0, seconds], [2, losses[setting]], [1, 0.5], "error")
+        return Trace([0, seconds], [2, losses[setting]])
 
     monkeypatch.setattr(race, "timed_run", timed_run)
     config = settings.Settings(str(tmp_path), [0, 1], [*losses][:4], {"fit": settings.Workload(4)})
@@ -125,16 +112,16 @@ def test_the_benchmark_picks_the_best_peer_and_resumes(tmp_path, monkeypatch):
     assert {call[0] for call in calls if call[1:] == (1, 4)} == {"compat", "adam:2", "lbfgs"}
     calls.clear()
     text = summary.summarise(config, {"fit": race.Race(config, "fit").results()})
-    assert re.search(r"\| adam:2 +\| 0.1 +\| error 0.5 +\| 1.0 ", text)
+    assert re.search(r"\| adam:2 +\| 0.1 +\(0.1 to 0.1\) +\| 0.1 +\| 1.0 ", text)
     assert not calls
-    assert (tmp_path / "races-1.png").stat().st_size
+    assert (tmp_path / "races.png").stat().st_size
 
 
 @pytest.mark.parametrize(("slow_starters", "winner"), [([], "adam:1"), (["soap"], "soap:1")])
 def test_a_slow_starter_can_win_after_losing_its_heat(slow_starters, winner, tmp_path, monkeypatch):
     losses = {"adam:1": {1: 0.5, 4: 0.1}, "soap:1": {1: 0.9, 4: 0.01}}
 
-    def timed_run(workload, setting, seed, seconds, threads, batch_size):
+    def timed_run(workload, setting, seed, seconds, threads, target):
         return Trace([0, seconds], [2, losses.get(setting, {4: 1})[seconds]])
 
     monkeypatch.setattr(race, "timed_run", timed_run)
@@ -148,7 +135,7 @@ def test_a_slow_starter_can_win_after_losing_its_heat(slow_starters, winner, tmp
 def test_a_peer_that_is_lucky_on_the_first_seed_is_not_the_best(tmp_path, monkeypatch):
     losses = {"soap:1": [0.1, 9, math.nan], "lbfgs": [0.2, 20, 0.3]}
 
-    def timed_run(workload, setting, seed, seconds, threads, batch_size):
+    def timed_run(workload, setting, seed, seconds, threads, target):
         return Trace([0, seconds], [30, losses.get(setting, [1, 1, 1])[seed]])
 
     monkeypatch.setattr(race, "timed_run", timed_run)
@@ -165,13 +152,21 @@ def test_the_gauss_newton_peer_is_given_the_same_loss(workload):
     assert as_rows.item() == pytest.approx(problem.loss().item(), rel=1e-12)
 
 
-def test_a_recording_class_notes_each_new_least_loss():
-    x, trace, losses = torch.ones(1, requires_grad=True), Trace(), iter([3, 4, 2, 2, 1])
-    optimizer = deepxde_examples.recording(torch.optim.SGD, trace)([x])
-    for _ in range(5):
-        optimizer.step(lambda: torch.tensor(next(losses)))
-    assert trace.losses == [3, 2, 1]
-    assert 0 < trace.times[0] < trace.times[1] < trace.times[2] < optimizer.seconds
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_network_has_one_loss_in_batches_and_as_terms(name):
+    torch.set_default_dtype(torch.float32)
+    problem, losses = build(name, 0), []
+    for _ in range(20):
+        problem.next_batch()
+        losses.append(problem.loss().item())
+    assert len(set(losses)) == 20
+    assert np.mean(losses) == pytest.approx(problem.terms.values()["data"], rel=0.2)
+
+
+def test_the_spectral_reference_agrees_with_cole_hopf():
+    flux = lambda u, k: -0.5j * k * np.fft.rfft(u * u)
+    points, u = references.periodic(lambda k: -0.05 * k**2, flux, equations._sine, 1, 256, 500)
+    assert (u - references.burgers(points, 0.05)).abs().max() < 1e-7
 
 
 def test_cole_hopf_solves_burgers_equation():
@@ -188,15 +183,15 @@ def test_the_allen_cahn_reference_has_converged():
 
 def test_the_smoothed_initial_value_starts_as_given_and_has_no_kink():
     x = torch.linspace(-1, 1, 41, requires_grad=True)
-    start = allen_cahn.initial_value(x, torch.zeros(41))
+    start = records.initial_value(x, torch.zeros(41))
     assert torch.allclose(start, x * x * (math.pi * x).cos(), rtol=0, atol=1e-14)
-    later = allen_cahn.initial_value(x, torch.full((41,), 0.1))
+    later = records.initial_value(x, torch.full((41,), 0.1))
     assert derivative(later, x)[[0, -1]].abs().max() < 1e-12
 
 
 def test_the_wave_with_a_fifth_harmonic_solves_its_equation():
     points = torch.rand(20, 2, requires_grad=True)
-    u_x, u_t = derivative(wave.exact(points), points).unbind(1)
+    u_x, u_t = derivative(records.fifth_harmonic(points), points).unbind(1)
     assert torch.allclose(derivative(u_t, points)[:, 1], 4 * derivative(u_x, points)[:, 0])
 
 
@@ -273,9 +268,9 @@ def test_the_wells_derivatives_match_differences():
 def test_the_demo_prints_its_three_results_and_draws_them(tmp_path, capsys):
     demo.show(demo.Settings(str(tmp_path / "demo.png"), seconds=0.1))
     text = capsys.readouterr().out
-    value, error = map(float, re.search(r"damping is (\S+) ± (\S+),", text).groups())
-    assert abs(value - 0.5) < 3 * error < 0.05
-    assert text.count("The error is") == 2
+    errors = [*map(float, re.findall(r"\d\.\de[-+]\d+", text))]
+    assert len(errors) == 6
+    assert all(0 < error < 10 for error in errors)
     assert (tmp_path / "demo.png").stat().st_size
 
 

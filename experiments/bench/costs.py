@@ -1,25 +1,22 @@
 """What a step and a product cost in time and memory."""
 
-import multiprocessing
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 
 import torch
 from tqdm import tqdm
 
 from ..config import from_command_line, require_known
-from ..store import Store, markdown_table
-from . import overhead, scaling
+from ..store import Store, in_new_process, markdown_table
+from . import scaling
 
 # Each gives one row of a table, for one of its cases.
 PROBES: dict[str, Callable[[str], dict[str, str]]] = {
-    "product": overhead.product_against_bare,
+    "product": scaling.product_against_bare,
     "scaling": scaling.cg_step,
     "chunked": scaling.chunked_step,
     "peak": scaling.full_size_peak,
     "threads": scaling.second_thread,
-    "resnet": scaling.resnet_step,
 }
 
 
@@ -40,13 +37,10 @@ def measure(probe: str, case: str) -> dict[str, str]:
 
 def main() -> None:
     settings = from_command_line(Settings, "configs/costs.toml", __doc__)
-    store, context = Store(settings.output), multiprocessing.get_context("spawn")
+    store = Store(settings.output)
     wanted = [(probe, case) for probe, cases in settings.cases.items() for case in cases]
     for key in tqdm([key for key in wanted if store.get(*key) is None], unit="case"):
-        # Each in a new process, so that its peak memory is its own.
-        with ProcessPoolExecutor(1, context) as process:
-            result = process.submit(measure, *key).result()
-        store.put(result, *key)
+        store.put(in_new_process(measure, *key), *key)
     for probe, cases in settings.cases.items():
         if rows := [{probe: case, **store.get(probe, case)} for case in cases]:
             print(markdown_table([*rows[0]], [[*row.values()] for row in rows]), end="\n\n")

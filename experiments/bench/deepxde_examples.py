@@ -1,11 +1,10 @@
-"""DeepXDE's own examples, run with PyTorch's LBFGS and with `compat.LBFGS`.
+"""DeepXDE's own examples, with PyTorch's LBFGS, with `compat.LBFGS`, and through `from_deepxde`.
 
-They come from the source distribution of the installed release, which pip downloads. Both runs of
+They come from the source distribution of the installed release, which pip downloads. The runs of
 an example have the same seed and the same Adam phase, and their iteration counts are lowered. An
-example that ends with Adam is given the L-BFGS phase that the others have.
+example that ends with Adam is given an L-BFGS phase. The terms get the time that the swap took.
 """
 
-import multiprocessing
 import os
 import runpy
 import subprocess
@@ -13,26 +12,23 @@ import sys
 import tarfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr, redirect_stdout
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
-from torch_trncg import compat
+from torch_trncg import TRNCG, compat
 
-from ..config import ConfigError, from_command_line, require_known, require_positive
-from ..store import Store, markdown_table
-from .clock import Trace
-from .summary import figure, speed_up
+from ..config import from_command_line, require_known, require_positive
+from ..store import Store, in_new_process, markdown_table
+from .summary import figure
 
-CLASSES = {"torch": torch.optim.LBFGS, "ours": compat.LBFGS}
+CLASSES = {"torch": torch.optim.LBFGS, "swap": compat.LBFGS, "terms": compat.LBFGS}
 # An example's global variables, after it has run.
 Variables = dict[str, Any]
 
@@ -84,13 +80,11 @@ class Iterations:
 class Settings:
     output: str
     downloads: str
-    seeds: list[int]
+    seed: int
     examples: dict[str, Iterations]
 
     def __post_init__(self) -> None:
         require_known("example", self.examples, ERRORS)
-        if not self.seeds:
-            raise ConfigError("seeds must hold at least one seed.")
 
 
 def downloaded(folder: Path) -> Path:
@@ -104,47 +98,23 @@ def downloaded(folder: Path) -> Path:
     return examples.resolve()
 
 
-def recording(base: type, trace: Trace) -> type:
-    """A subclass that notes each new least loss, against the time spent in its steps."""
-
-    class Recording(base):
-        seconds = 0.0
-
-        def step(self, closure: Callable[[], torch.Tensor]) -> Any:
-            def recorded() -> torch.Tensor:
-                loss = closure()
-                if not trace.losses or loss.item() < trace.losses[-1]:
-                    trace.times.append(time.perf_counter() - began)
-                    trace.losses.append(loss.item())
-                return loss
-
-            began = time.perf_counter() - self.seconds
-            returned = super().step(recorded)
-            self.seconds = time.perf_counter() - began
-            return returned
-
-    return Recording
-
-
-def run(script: Path, iterations: Iterations, who: str, seed: int) -> dict[str, Any]:
-    """This changes the process for good."""
+def run(script: Path, iterations: Iterations, who: str, seed: int, limit: float) -> list[float]:
+    """The error, and the seconds after Adam. This changes the process for good."""
     os.environ.update(DDE_BACKEND="pytorch", MPLBACKEND="agg")
     os.chdir(script.parent)
     torch.set_num_threads(1)
-    torch.optim.LBFGS = recording(CLASSES[who], trace := Trace())
+    torch.optim.LBFGS, seconds = CLASSES[who], []
     with open(os.devnull, "w") as quiet, redirect_stdout(quiet), redirect_stderr(quiet):
-        _shorten(iterations, seed)
+        _shorten(iterations, seed, seconds, limit)
         example = runpy.run_path(str(script), run_name="__main__")
         if (model := example["model"]).opt_name != "L-BFGS":
             kept = "loss_weights", "external_trainable_variables"
             model.compile("L-BFGS", **{name: getattr(model, name) for name in kept})
             model.train()
-    trace.held_out.append(ERRORS[script.stem](example))
-    loss = float(sum(model.train_state.loss_train))
-    return {"trace": asdict(trace), "loss": loss, "seconds": model.opt.seconds}
+    return [ERRORS[script.stem](example), sum(seconds)]
 
 
-def _shorten(iterations: Iterations, seed: int) -> None:
+def _shorten(iterations: Iterations, seed: int, seconds: list[float], limit: float) -> None:
     import deepxde as dde
 
     # Allen_Cahn calls TensorFlow's cosine, and tells PyTorch's users to edit that line.
@@ -154,37 +124,33 @@ def _shorten(iterations: Iterations, seed: int) -> None:
     options, train = dde.optimizers.LBFGS_options, dde.Model.train
     options["iter_per_step"] = min(options["iter_per_step"], options["maxiter"])
     options["fun_per_step"] = min(options["fun_per_step"], options["maxfun"])
-    dde.Model.train = lambda model, **given: train(model, **given | {"iterations": iterations.adam})
 
+    def shortened(model: dde.Model, **given: Any) -> Any:
+        began, is_adam = time.perf_counter(), model.opt_name != "L-BFGS"
+        if limit and not is_adam:
+            params, loss = compat.from_deepxde(model)
+            TRNCG(params).run(loss, max_time=limit)
+            result = model.losshistory, model.train_state
+        else:
+            result = train(model, **given | {"iterations": iterations.adam})
+        seconds.append(0.0 if is_adam else time.perf_counter() - began)
+        return result
 
-def _row(name: str, theirs: list[dict[str, Any]], ours: list[dict[str, Any]]) -> list[str]:
-    sides = theirs, ours
-    traces = [[Trace(**run["trace"]) for run in side] for side in sides]
-    return [
-        f"`{name}`",
-        *(figure(median(run["loss"] for run in side)) for side in sides),
-        *(figure(median(trace.held_out[-1] for trace in side)) for side in traces),
-        *(f"{median(run['seconds'] for run in side):.0f}" for side in sides),
-        speed_up(traces[1], traces[0]),
-    ]
+    dde.Model.train = shortened
 
 
 def main() -> None:
     settings = from_command_line(Settings, "configs/deepxde.toml", __doc__)
     store, examples, rows = Store(settings.output), downloaded(Path(settings.downloads)), []
     for name, iterations in tqdm(settings.examples.items(), unit="example"):
-        (script,) = examples.glob(f"pinn_*/{name}.py")
-        runs = {who: [] for who in CLASSES}
-        for seed in settings.seeds:
-            for who in CLASSES:
-                key = name, iterations.adam, iterations.lbfgs, who, seed
-                if store.get(*key) is None:
-                    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                        store.put(process.submit(run, script, iterations, who, seed).result(), *key)
-                runs[who].append(store.get(*key))
-        rows.append(_row(name, *runs.values()))
-    header = ["LBFGS's loss", "Ours", "Its error", "Ours", "Its seconds", "Ours", "Speed-up"]
-    print(markdown_table(["Example", *header], rows))
+        (script,), seconds = examples.glob(f"pinn_*/{name}.py"), 0.0
+        rows.append([f"`{name}`"])
+        for who in CLASSES:
+            if store.get(*(key := (name, iterations, who, settings.seed))) is None:
+                store.put(in_new_process(run, script, *key[1:], seconds * (who == "terms")), *key)
+            error, seconds = store.get(*key)
+            rows[-1].append(f"{figure(error)} in {seconds:.0f} s")
+    print(markdown_table(["Example", "LBFGS", "The swap", "`from_deepxde`"], rows))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ so that the demo needs none of them.
 """
 
 import contextlib
+import itertools
 import math
 import os
 import warnings
@@ -18,13 +19,13 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torch_trncg import TRNCG, compat
 
+from ..clock import Clock
+from ..problems.problem import Problem
 from .broyden import Broyden
-from .clock import Clock
-from .problem import Problem
 
 _MOST_STEPS = 10**8
-# A peer's rate follows a cosine over the time allowed, down to this fraction.
-_FINAL_RATE = 1e-3
+# A peer's rate rises for so many steps, and follows a cosine in time down to this fraction.
+_WARM_UP, _FINAL_RATE = 20, 1e-3
 # The share of the time that Adam gets before L-BFGS.
 _ADAM_SHARE = 0.3
 # For PyTorch's class and for ours. With tolerances of 0, only the clock ends a run.
@@ -60,15 +61,24 @@ def trncg(problem: Problem, clock: Clock, method: str) -> None:
     optimizer = TRNCG(problem.model.parameters(), method=method or "auto")
 
     def step() -> bool:
-        optimizer.run(problem.loss, max_iter=1, max_time=clock.remaining, progress=False)
-        return optimizer.done
-
-    def plain_step() -> bool:
         optimizer.step(problem.loss)
         return optimizer.done
 
-    _train(problem, clock, plain_step if problem.next_batch else step)
-    clock.trace.note = optimizer.report.curvature
+    _train(problem, clock, step)
+
+
+def terms(problem: Problem, clock: Clock, variant: str) -> None:
+    """As a `LeastSquares`. The variant "plain" leaves out every `field`."""
+    if problem.terms is None:
+        raise ValueError("This workload is not written as terms.")
+    for term in problem.terms.terms.values():
+        term.field = None if variant == "plain" else term.field
+    given = {"max_iter": _MOST_STEPS, "callback": lambda _: not clock.tick(), "progress": False}
+    clock.start()
+    with warnings.catch_warnings(record=True) as found:
+        warnings.simplefilter("always")
+        TRNCG(problem.model.parameters()).run(problem.terms, **given)
+    clock.trace.warned = any(str(warning.message).startswith("torch-trncg") for warning in found)
 
 
 def _lbfgs(problem: Problem) -> Callable[[], object]:
@@ -90,7 +100,6 @@ def compat_lbfgs(problem: Problem, clock: Clock, adams_rate: str) -> None:
         return optimizer.done
 
     _train(problem, clock, _after_adam(problem, clock, adams_rate, step) if adams_rate else step)
-    clock.trace.note = optimizer.report.curvature
 
 
 def adam_then_lbfgs(problem: Problem, clock: Clock, rate: str) -> None:
@@ -159,12 +168,15 @@ def schedule_free(problem: Problem, clock: Clock, rate: str) -> None:
     _train(problem, clock, step)
 
 
-def _with_decay(problem: Problem, clock: Clock, optimizer: Any, rate: float) -> None:
-    closure = _with_backward(problem)
+def _with_decay(problem: Problem, clock: Clock, optimizer: Any) -> None:
+    closure, counts = _with_backward(problem), itertools.count(1)
+    rates = [group["lr"] for group in optimizer.param_groups]
 
     def step() -> None:
         cosine = (1 + math.cos(math.pi * clock.fraction)) / 2
-        optimizer.param_groups[0]["lr"] = rate * (_FINAL_RATE + (1 - _FINAL_RATE) * cosine)
+        share = min(next(counts) / _WARM_UP, _FINAL_RATE + (1 - _FINAL_RATE) * cosine)
+        for group, rate in zip(optimizer.param_groups, rates, strict=True):
+            group["lr"] = share * rate
         closure()
         optimizer.step()
 
@@ -173,14 +185,25 @@ def _with_decay(problem: Problem, clock: Clock, optimizer: Any, rate: float) -> 
 
 def adam(problem: Problem, clock: Clock, rate: str) -> None:
     _with_decay(
-        problem, clock, torch.optim.Adam(problem.model.parameters(), fused=True), float(rate)
+        problem, clock, torch.optim.Adam(problem.model.parameters(), float(rate), fused=True)
     )
 
 
 def soap(problem: Problem, clock: Clock, rate: str) -> None:
     from pytorch_optimizer import SOAP
 
-    _with_decay(problem, clock, SOAP(problem.model.parameters(), weight_decay=0.0), float(rate))
+    _with_decay(problem, clock, SOAP(problem.model.parameters(), float(rate), weight_decay=0.0))
+
+
+def muon(problem: Problem, clock: Clock, rate: str) -> None:
+    """Vectors get Adam's step, at a third of the rate."""
+    from pytorch_optimizer import Muon
+
+    groups = [
+        {"params": [p for p in problem.model.parameters() if (p.dim() > 1) == own], "use_muon": own}
+        for own in (True, False)
+    ]
+    _with_decay(problem, clock, Muon(groups, float(rate), adamw_lr=float(rate) / 3))
 
 
 class _LossModule(nn.Module):
@@ -246,6 +269,7 @@ def levenberg_marquardt(problem: Problem, clock: Clock, rows: str) -> None:
 
 OPTIMIZERS: dict[str, Callable[[Problem, Clock, str], None]] = {
     "trncg": trncg,
+    "terms": terms,
     "compat": compat_lbfgs,
     "adam-compat": compat_lbfgs,
     "lbfgs": lbfgs,
@@ -255,6 +279,7 @@ OPTIMIZERS: dict[str, Callable[[Problem, Clock, str], None]] = {
     "adam": adam,
     "schedule-free": schedule_free,
     "soap": soap,
+    "muon": muon,
     "trust-ncg": trust_ncg,
     "torchzero": torchzero,
     "levenberg-marquardt": levenberg_marquardt,

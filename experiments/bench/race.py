@@ -1,47 +1,51 @@
 """Run the optimizers on one workload, one after another: heats, then the final."""
 
-import math
+import resource
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from ..store import Store
-from .clock import Clock, Trace
+from ..clock import Clock, Trace
+from ..problems import build
+from ..store import Store, in_new_process
 from .optimizers import OPTIMIZERS
 from .settings import Settings, family_of
-from .workloads import build
 
 # Imports and PyTorch's first calls are paid once a process, and belong to no optimizer.
 _WARM_UP_SECONDS = 1e-3
-_warm: set[tuple[str, str]] = set()
+_warm: set[str] = set()
 
 
 def timed_run(
-    workload: str, setting: str, seed: int, seconds: float, threads: int = 1, batch_size: int = 0
+    workload: str, setting: str, seed: int, seconds: float, threads: int = 1, target: float = 0.0
 ) -> Trace:
-    if (key := (workload, family_of(setting))) not in _warm:
-        _warm.add(key)
-        timed_run(workload, setting, seed, _WARM_UP_SECONDS, threads, batch_size)
+    if (family := family_of(setting)) not in _warm:
+        _warm.add(family)
+        timed_run(workload, setting, seed, _WARM_UP_SECONDS, threads)
     torch.set_num_threads(threads)
-    name, _, own_batch_size = setting.partition("@")
-    family, _, argument = name.partition(":")
-    problem = build(workload, seed, int(own_batch_size or batch_size))
-    clock = Clock(problem, seconds)
+    name, _, batch_size = setting.partition("@")
+    clock = Clock(problem := build(workload, seed, int(batch_size or 0)), seconds, target)
     with threadpool_limits(threads):
-        OPTIMIZERS[family](problem, clock, argument)
+        OPTIMIZERS[family](problem, clock, name.partition(":")[2])
     return clock.finish()
+
+
+def _with_peak(*run: object) -> Trace:
+    trace, unit = timed_run(*run), 1 if sys.platform == "darwin" else 1024
+    trace.peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return trace
 
 
 @dataclass(frozen=True)
 class Results:
-    heats: dict[str, Trace]
+    # One trace a seed. The peers are the best one and the usual ones, in order from the best.
+    ours: dict[str, list[Trace]]
+    finals: dict[str, list[Trace]]
     # For the whole time, on the first seed.
     finalists: dict[str, Trace]
-    # One trace a seed. The peers are the best one and the usual ones, in order from the best.
-    finals: dict[str, list[Trace]]
-    ours: dict[str, list[Trace]]
 
 
 @dataclass(frozen=True)
@@ -51,20 +55,20 @@ class Race:
     announce: Callable[[str], object] = print
 
     def results(self) -> Results:
-        workload, seed = self.settings.workloads[self.workload], self.settings.seeds[0]
-        peers, share = self.settings.peers_of(self.workload), self.settings.heat_share
+        settings, seed = self.settings, self.settings.seeds[0]
+        peers, share = settings.peers_of(self.workload), settings.heat_share
         heats = {peer: self._run(peer, seed, share) for peer in peers} if len(peers) > 1 else {}
-        finalists = {p: self._run(p, seed) for p in self._finalists(ranking(heats) or peers)}
-        ours = {setting: self._on_every_seed(setting) for setting in workload.ours}
+        usual = settings.workloads[self.workload].usual or settings.usual
+        finalists = {p: self._run(p, seed) for p in self._finalists(ranking(heats) or peers, usual)}
         order = ranking(finalists)
-        chosen = order[:1] + _best_of_each(workload.usual, order)
-        finals = {peer: self._on_every_seed(peer) for peer in chosen}
+        finals = {p: self._on_every_seed(p) for p in order[:1] + _best_of_each(usual, order)}
         # One seed chose these, and the others may change their order.
         order = ranking({peer: _middle(traces) for peer, traces in finals.items()})
-        return Results(heats, finalists, {peer: finals[peer] for peer in order}, ours)
+        ours = {own: self._on_every_seed(own) for own in settings.ours_of(self.workload)}
+        return Results(ours, {peer: finals[peer] for peer in order}, finalists)
 
-    def _finalists(self, ranked: list[str]) -> list[str]:
-        usual, count = self.settings.workloads[self.workload].usual, self.settings.finalists
+    def _finalists(self, ranked: list[str], usual: list[str]) -> list[str]:
+        count = self.settings.finalists
         others = [peer for peer in ranked if family_of(peer) not in usual][:count]
         own = [[peer for peer in ranked if family_of(peer) == name][:count] for name in usual]
         slow = _best_of_each(self.settings.slow_starters, ranked)
@@ -74,19 +78,17 @@ class Race:
         return [self._run(setting, seed) for seed in self.settings.seeds]
 
     def _run(self, setting: str, seed: int, share: float = 1.0) -> Trace:
-        store, workload = Store(self.settings.output), self.settings.workloads[self.workload]
-        batch_size = 0 if "@" in setting else workload.batch_size
-        key = self.workload, setting, seed, share * workload.seconds, self.settings.threads
-        if (saved := store.get(*key, batch_size)) is not None:
-            return Trace(**saved)
-        self.announce(f"{self.workload}: {setting}, seed {seed}")
-        trace = timed_run(*key, batch_size)
-        store.put(asdict(trace), *key, batch_size)
-        return trace
+        settings, own = self.settings, self.settings.workloads[self.workload]
+        key = self.workload, setting, seed, share * own.seconds, settings.threads, own.target
+        if (store := Store(settings.output)).get(*key) is None:
+            self.announce(f"{self.workload}: {setting}, seed {seed}")
+            trace = in_new_process(_with_peak, *key) if settings.memory else timed_run(*key)
+            store.put(asdict(trace), *key)
+        return Trace(**store.get(*key))
 
 
 def ranking(traces: Mapping[str, Trace]) -> list[str]:
-    return sorted(traces, key=lambda peer: _standing(traces[peer]))
+    return sorted(traces, key=lambda peer: traces[peer].least)
 
 
 def _best_of_each(families: list[str], ranked: list[str]) -> list[str]:
@@ -95,9 +97,4 @@ def _best_of_each(families: list[str], ranked: list[str]) -> list[str]:
 
 
 def _middle(traces: list[Trace]) -> Trace:
-    return sorted(traces, key=_standing)[len(traces) // 2]
-
-
-def _standing(trace: Trace) -> tuple[bool, float]:
-    """By final loss, with any that ended in NaN last."""
-    return math.isnan(trace.final_loss), trace.final_loss
+    return sorted(traces, key=lambda trace: trace.least)[len(traces) // 2]

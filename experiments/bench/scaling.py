@@ -13,12 +13,11 @@ from torch_trncg.methods.base import Context
 from torch_trncg.methods.state import MethodState
 from torch_trncg.options import Options
 
-from ..full_size import standard
+from ..problems import build, standard
+from ..problems.physics import SQUARE
+from ..problems.problem import mlp, uniform
+from ..problems.regression import surface
 from .meters import best_seconds, current_point, peak_megabytes
-from .physics import SQUARE
-from .problem import mlp, uniform
-from .regression import surface
-from .workloads import build
 
 
 def cg_step(case: str) -> dict[str, str]:
@@ -103,25 +102,21 @@ def second_thread(case: str) -> dict[str, str]:
     return gains
 
 
-def resnet_step(case: str) -> dict[str, str]:
-    """All of ResNet-18. A case is "images x pixels a side"."""
-    from torchvision.models import resnet18
-
-    count, side = map(int, case.split("x"))
-    model, x, y = resnet18(), torch.randn(count, 3, side, side), torch.randint(1000, (count,))
-    optimizer, times = TRNCG(model.parameters()), []
-
-    def two_steps() -> None:
-        for _ in range(2):
-            times.extend(best_seconds(step, repeats=1))
-
-    def step() -> None:
-        optimizer.step(lambda: cross_entropy(model(x), y))
-
-    peak = peak_megabytes(two_steps)
+def product_against_bare(workload: str) -> dict[str, str]:
+    """What the package adds to the time of a Hessian product."""
+    problem = build(workload, 0)
+    parameters = list(problem.model.parameters())
+    gradients = torch.autograd.grad(problem.loss(), parameters, create_graph=True)
+    pieces = [torch.randn_like(p) for p in parameters]
+    vector = torch.cat([piece.flatten() for piece in pieces]).double()
+    with current_point(problem.loss, parameters) as point:
+        bare, ours = best_seconds(
+            lambda: torch.autograd.grad(gradients, parameters, pieces, retain_graph=True),
+            lambda: point.product(vector),
+            repeats=100,
+        )
     return {
-        "first step, s": f"{times[0]:.0f}",
-        "second, s": f"{times[1]:.0f}",
-        "peak, MB": f"{peak:,.0f}",
-        "curvature": optimizer.report.curvature,
+        "bare, ms": f"{1e3 * bare:.2f}",
+        "ours, ms": f"{1e3 * ours:.2f}",
+        "ratio": f"{ours / bare:.2f}",
     }

@@ -3,28 +3,24 @@
 from dataclasses import dataclass, field
 
 from ..config import ConfigError, require_known, require_positive
+from ..problems import WORKLOADS
 from .optimizers import OPTIMIZERS
-from .workloads import WORKLOADS
 
 
 @dataclass(frozen=True)
 class Workload:
     seconds: float
-    # Peers for this workload, in place of the common ones and beside them.
+    # A run also ends once its error is this low.
+    target: float = 0.0
+    # In place of the common ones, and beside the common peers.
+    ours: list[str] = field(default_factory=list)
+    usual: list[str] = field(default_factory=list)
     peers: list[str] = field(default_factory=list)
     more_peers: list[str] = field(default_factory=list)
-    # The peers that users would have now. They always run on every seed.
-    usual: list[str] = field(default_factory=lambda: ["lbfgs", "adam-lbfgs"])
-    # "compat" is `compat.LBFGS`, with the arguments of the peer "lbfgs", and "trncg" is `TRNCG`.
-    ours: list[str] = field(default_factory=lambda: ["compat"])
-    # Our batch size, and that of a peer which names none. 0 is the workload's own.
-    batch_size: int = 0
 
     def __post_init__(self) -> None:
         require_positive(self, "seconds")
-        require_known("optimizer", [*self.usual, *map(family_of, self.ours)], OPTIMIZERS)
-        if not self.ours:
-            raise ConfigError("ours must name at least one optimizer.")
+        require_known("peer", self.usual, OPTIMIZERS)
 
 
 @dataclass(frozen=True)
@@ -33,7 +29,13 @@ class Settings:
     seeds: list[int]
     peers: list[str]
     workloads: dict[str, Workload]
+    # "compat" is `compat.LBFGS`, "trncg" is `TRNCG`, and "terms" gives it a `LeastSquares`.
+    ours: list[str] = field(default_factory=lambda: ["compat"])
+    # The peers that users would have now. They always run on every seed.
+    usual: list[str] = field(default_factory=lambda: ["lbfgs", "adam-lbfgs"])
     threads: int = 1
+    # Whether each run has a process of its own, whose peak memory is given.
+    memory: bool = False
     # Every setting of every peer runs a heat of this share of the time, on the first seed.
     heat_share: float = 0.25
     # So many of each usual peer's settings, and of the others', then run for the whole time.
@@ -43,14 +45,16 @@ class Settings:
 
     def __post_init__(self) -> None:
         require_known("workload", self.workloads, WORKLOADS)
-        require_known("peer", self.slow_starters, OPTIMIZERS)
+        require_known("peer", [*self.usual, *self.slow_starters], OPTIMIZERS)
         require_positive(self, "threads", "heat_share", "finalists")
-        if not self.seeds:
-            raise ConfigError("seeds must hold at least one seed.")
+        if not (self.seeds and self.ours and self.workloads):
+            raise ConfigError("seeds, ours and workloads must each hold at least one entry.")
         for name in self.workloads:
-            if not self.peers_of(name):
-                raise ConfigError(f"peers must name at least one peer for {name}.")
             require_known("peer", map(family_of, self.peers_of(name)), OPTIMIZERS)
+            require_known("optimizer", map(family_of, self.ours_of(name)), OPTIMIZERS)
+
+    def ours_of(self, name: str) -> list[str]:
+        return self.workloads[name].ours or self.ours
 
     def peers_of(self, name: str) -> list[str]:
         workload = self.workloads[name]

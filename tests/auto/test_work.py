@@ -88,3 +88,28 @@ def test_the_history_is_the_bfgs_update():
     assert torch.allclose(history.matrix(), inverse)
     found = history.inverse_product(lambda v: history.size * v, root[0])
     assert torch.allclose(found, inverse @ root[0])
+
+
+def test_gradients_take_over_while_products_are_costly_and_no_direct_solver_is_affordable():
+    """An operator whose loss is a Python sum, with a derivative for each function."""
+
+    def final_loss(kind):
+        torch.manual_seed(1)
+        branch, trunk = mlp(10, 32, 32), mlp(1, 32, 32, 32)
+        x = torch.linspace(0, 1, 10)[:, None].requires_grad_()
+        sources = torch.randn(12, 4) @ torch.cos(2 * x.detach() * torch.arange(4)).T
+
+        def loss():
+            solutions = [trunk(x) @ branch(source) for source in sources]
+            slopes = [torch.autograd.grad(u.sum(), x, create_graph=True)[0] for u in solutions]
+            parts = zip(solutions, slopes, sources, strict=True)
+            return sum((du[:, 0] - f).square().mean() + u[0] ** 2 for u, du, f in parts)
+
+        optimizer = kind([*branch.parameters(), *trunk.parameters()])
+        for _ in range(10):
+            optimizer.step(with_backward(optimizer, loss))
+        return loss().item(), optimizer
+
+    ours, optimizer = final_loss(LBFGS)
+    assert "quasi-newton (kronecker)" in {row.curvature for row in optimizer.history}
+    assert ours < final_loss(torch.optim.LBFGS)[0] / 2

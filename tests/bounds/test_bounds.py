@@ -10,7 +10,7 @@ import torch
 from helpers import flat, regression, with_backward
 from scipy.optimize import Bounds, rosen, rosen_der
 
-from experiments.bench.problem import derivative, mlp
+from experiments.problems.problem import derivative, mlp
 from torch_trncg import TRNCG, Status, certify, minimize, scipy_method
 from torch_trncg.compat import LBFGS
 

@@ -42,3 +42,9 @@ def test_an_edit_to_a_bounds_tensor_is_seen(through_data):
     (lower.data if through_data else lower)[1] = 3
     optimizer.run(lambda: x.square().sum())
     assert x.tolist() == [1, 3]
+
+
+@pytest.mark.parametrize("bounds", [[None, (0, 1)], [(0, 0.25), None]])
+def test_none_beside_one_pair_draws_a_warning(bounds):
+    with pytest.warns(UserWarning, match="may mean the other"):
+        minimize(lambda x: ((x - 2) ** 2).sum(), [0.5, 0.5], bounds=bounds)

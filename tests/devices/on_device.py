@@ -15,7 +15,7 @@ from step_problems import PROBLEMS
 from torch import nn
 from torch.nn import functional as F
 
-from experiments.bench.workloads import build
+from experiments.problems import build
 from torch_trncg import TRNCG, LeastSquares, Term, certify, chunked, covariance, minimize
 from torch_trncg.auto.steps import levenberg_marquardt
 from torch_trncg.auto.steps.corrections import corrected

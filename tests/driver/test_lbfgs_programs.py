@@ -255,3 +255,15 @@ def test_a_mask_in_a_hook_that_runs_after_accumulation_is_followed(kind):
     optimizer.step(with_backward(optimizer, lambda: x.diff().square().sum() - x[0]))
     assert x.tolist() == pytest.approx([1, 0.5, 0], abs=1e-6)
     assert x[-1] == 0
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (30,)])
+def test_a_real_gain_on_a_complex_signal_is_fitted(shape):
+    signal, gain = (
+        torch.randn(20, 30, dtype=torch.complex128),
+        torch.ones(shape, requires_grad=True),
+    )
+    optimizer = LBFGS([gain], max_iter=200, tolerance_grad=0, tolerance_change=0)
+    loss = lambda: ((gain * signal) ** 2 - (0.8 * signal) ** 2).abs().square().mean()
+    optimizer.step(with_backward(optimizer, loss))
+    assert loss() < 1e-20

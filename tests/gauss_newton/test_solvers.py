@@ -20,7 +20,7 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils import parameters_to_vector
 
 from experiments.bench.meters import current_point
-from experiments.records import helmholtz
+from experiments.problems.records import helmholtz
 from torch_trncg import TRNCG
 from torch_trncg.auto.steps import levenberg_marquardt
 from torch_trncg.gauss_newton import merging
@@ -153,7 +153,7 @@ def test_many_residuals_are_sketched_and_still_reach_high_accuracy(monkeypatch):
 
 
 def helmholtz_on_fixed_points(count, width):
-    term = (problem := helmholtz.problem(width, depth=4)).loss.terms["equation"]
+    term = (problem := helmholtz(width, depth=4)).loss.terms["equation"]
     points = term.tensors[0](count)
     problem.loss = lambda: term.fn(points).square().mean()
     return problem

@@ -12,7 +12,7 @@ from scipy import optimize
 from torch import nn
 from torch.nn import functional as F
 
-from experiments.error_bars.problems import PROBLEMS
+from experiments.problems.inverse import PROBLEMS
 from torch_trncg import TRNCG, LeastSquares, Term, chunked, covariance, minimize, scipy_method
 from torch_trncg.uncertainty import spectrum
 

@@ -12,7 +12,7 @@ from helpers import dense_jacobian, flat, mlp
 from scipy import optimize
 from torch import nn
 
-from experiments.error_bars.problems import oscillator
+from experiments.problems.inverse import oscillator
 from torch_trncg import TRNCG, LeastSquares, Term, covariance, scipy_method
 from torch_trncg.uncertainty import spectrum
 

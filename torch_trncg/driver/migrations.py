@@ -84,6 +84,11 @@ def _from_2(old: Saved) -> Saved:
     new = {name: old[name] for name in old.keys() - {"sample", "review_at", "loss_on_all_rows"}}
     auto, selection = old["auto"], old["auto"]["selection"]
     steps = {name: step for name, step in selection["steps"].items() if name != "stochastic"}
+    own = steps["levenberg_marquardt"]
+    steps["levenberg_marquardt"] = {
+        **own,
+        "solvers": _taken(own["solvers"], "cg direct uses_direct"),
+    }
     reader = {name: value for name, value in auto["reader"].items() if name != "classifies"}
     new["auto"] = {**auto, "selection": {**selection, "steps": steps}, "reader": reader}
     if (sample := old.get("sample")) and sample["terms"]:

@@ -20,13 +20,17 @@ from .sample import Phase, Sample, TermSample
 
 # From a random network the equation may blow up, so this many plain iterations come first.
 _PLAIN = 8
-# w changes by exp(rate·(q - target)), where q is the share of a step's residual that was left.
-_RATE, _TARGET = 0.3, 0.5
+# w is multiplied by (q/target)^power, where q is the share of a step's residual that was left, and
+# is at least the last number.
+_POWER, _TARGET, _LEAST = 0.2, 0.5, 0.01
 # The phase ends once a step changes the field by less than this share.
 _SETTLED = 1e-3
-# A step has failed if it leaves this share of its residual. The phase also ends after so many of
-# those without a new least loss, or after the second number of steps in all.
+# A step with the largest w has failed if it leaves this share of its residual. After so many of
+# those without a new least loss the phase has stagnated. The last number bounds its steps.
 _UNSOLVED, _PATIENCE, _MOST_STEPS = 0.75, 20, 2000
+# w stays below its first value until the phase stagnates, and then below this many times that. An
+# implicit step that is longer than the time scale of an unstable state makes that state stable.
+_RAISED = 4.0
 
 _GIVEN_UP = (
     "has given up pseudo-time stepping on the term {}, whose steps could not be solved, and goes "
@@ -43,11 +47,14 @@ def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResu
         return _before_the_phase(review, phase, reached, start)
     before = review.before(reached, start)
     trend, terms = review.sample.trend, review.sample.terms
-    if phase.steps >= _MOST_STEPS or trend.failures > max(_PATIENCE, trend.failures_before):
+    has_stagnated = trend.failures > max(_PATIENCE, trend.failures_before)
+    if has_stagnated and phase.most_share < _RAISED:
+        phase, trend = replace(phase, most_share=_RAISED), Trend()
+    elif has_stagnated or phase.steps >= _MOST_STEPS:
         if not RISE * before.loss < (first := review.at(phase.start)).loss:
             names = " and ".join(repr(term.name) for term in review.terms if term.field)
             checks.warn("pseudo-time", _GIVEN_UP.format(names), stacklevel=7)
-            before = first
+            before, terms = first, tuple(own.resized(own.cost.first_count) for own in terms)
         return Verdict(_drawn(review, terms, None, before, before), before, 0.0)
     anchors = [None if arrays is None else arrays[:, 1] for arrays in before.arrays]
     stepped, best = _with_inertia(review, reached, anchors), reached
@@ -57,14 +64,15 @@ def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResu
         fitted = _with_inertia(own, own.at(reached.x), [term.anchor for term in terms])
         terms, _ = review.grown(before, stepped, fitted)
     left = _trimmed_ratio(review, stepped, before)
-    share = min(phase.share * math.exp(_RATE * (left - _TARGET)), 1.0)
+    share = min(phase.share * (max(left, _LEAST) / _TARGET) ** _POWER, phase.most_share)
     gain = gain_of(before.loss, stepped.loss)
     if best is reached and _change(review, reached, before) < _SETTLED:
         return Verdict(_drawn(review, terms, None, best, reached), best, gain)
     sample = _drawn(
         review, terms, replace(phase, steps=phase.steps + 1, share=share), best, reached
     )
-    trend = trend.after(best.values, weights_of(review.terms, sample), failed=left > _UNSOLVED)
+    failed = left > _UNSOLVED and share == phase.most_share
+    trend = trend.after(best.values, weights_of(review.terms, sample), failed=failed)
     return Verdict(replace(sample, trend=trend), best, gain)
 
 

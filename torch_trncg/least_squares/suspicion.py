@@ -27,7 +27,7 @@ _LAYER, _MOST = 0.1, 0.8
 # The least ratio of the residual to the equation's derivatives, where the residual is large.
 _IMBALANCE = 0.02
 # Below this share of its first value, or its rounding, a term counts as solved.
-_SOLVED = 1e-10
+_SOLVED = 1e-13
 
 _BETWEEN = (
     "suspects a false solution: the term {name!r} has a mean square of {own:.1e} on its points and "

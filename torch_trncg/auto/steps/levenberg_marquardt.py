@@ -62,8 +62,8 @@ class LevenbergMarquardt:
         problem = self._subproblem(point, context, model)
         narrow = problem.dtype == torch.float32
         system = self.solvers.system(problem, 1.0 if narrow else point.objective.float64_slowdown)
-        if self.solvers.all_slow and not context.is_sample:
-            self.retry_at = 4 * problem.budget.setup_allowance
+        if self.solvers.pause and not context.is_sample:
+            self.retry_at = problem.budget.total + self.solvers.pause
         return self._search(point, context, system, _noise(point, context, problem.preconditioner))
 
     def curvature(self, point: Point) -> str:

@@ -13,6 +13,9 @@ from .direct import DirectSystem
 from .qr import QRSolver
 from .sketch import SketchSolver
 
+# A direct solver's set-up, in its steps: the search for J's rows takes three passes for each.
+_SETUP = 4
+
 
 @dataclass
 class DirectSolvers:
@@ -34,8 +37,9 @@ class SolverChoice:
     cg: CGSolver = field(default_factory=CGSolver)
     direct: DirectSolvers = field(default_factory=DirectSolvers)
     uses_direct: bool = False
-    # Whether CG is slow, a product costs a gradient or more, and no direct solver would do better.
-    all_slow: bool = False
+    # The work for which gradients are likely to gain more than these solvers. It is 0 unless CG is
+    # slow, a product costs a gradient or more, and no direct solver is affordable.
+    pause: float = 0.0
 
     def prepare(self, model: Curvature) -> None:
         """Where J will be needed, find it first: its columns give the parameters' units."""
@@ -61,8 +65,8 @@ class SolverChoice:
         active = int(bounds.closed.sum()) if bounds else 0
         system = plan.build() if plan.cost + active * plan.solve_flops < most else None
         self.uses_direct = system is not None
-        too_costly = plan.cost >= MOST_PRODUCTS * costs.product >= MOST_PRODUCTS * costs.gradient
-        self.all_slow = self.cg.is_slow and too_costly
+        is_slow = system is None and self.cg.is_slow and costs.product >= costs.gradient
+        self.pause = _pause(problem, slowdown * plan.cost / unit, plan) if is_slow else 0.0
         if system is None:
             system = cg.build()
             assert system is not None
@@ -83,8 +87,15 @@ class SolverChoice:
             return math.inf
         if self.uses_direct:
             return MOST_PRODUCTS * problem.model.costs().product
-        # Its set-up is the search for J's rows, which takes three passes for each, and a step.
-        return min(cg.cost, problem.budget.setup_allowance * gradient_flops / 4)
+        return min(cg.cost, problem.budget.setup_allowance * gradient_flops / _SETUP)
+
+
+def _pause(problem: Subproblem, work: float, plan: Plan) -> float:
+    """Until a direct solver of this work is affordable, if that is over twice the run so far."""
+    allowance = problem.budget.setup_allowance
+    if plan.cost >= MOST_PRODUCTS * problem.model.costs().product:
+        return (_SETUP - 1) * allowance
+    return _SETUP * work - allowance if _SETUP * work > 2 * allowance else 0.0
 
 
 def _is_few_constants(model: Curvature) -> bool:

@@ -1,1 +1,0 @@
-"""Standard errors of the constants that a physics-informed network identifies."""

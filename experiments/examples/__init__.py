@@ -1,1 +1,0 @@
-"""Training scripts to copy from. Each takes a TOML file from configs/."""

@@ -1,1 +1,0 @@
-"""The field's standard problems, at the sizes that its papers use."""

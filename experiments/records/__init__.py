@@ -1,1 +1,0 @@
-"""One short example for each published record. The optimizer stays on its defaults."""
