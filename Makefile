@@ -3,6 +3,10 @@ PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 CONFIG ?=
+# The tests of what differs between versions of Python, PyTorch, NumPy and SciPy.
+VERSIONED := $(addprefix tests/,closures graph kronecker objectives/test_models.py \
+	driver/test_compat.py driver/test_saving.py auto/test_stochastic.py least_squares/test_terms.py \
+	uncertainty/test_covariance.py test_contract.py test_scipy_forms.py)
 
 .PHONY: demo tutorial test test-device test-oldest lint bench pinnacle records networks equations
 .PHONY: scripts libraries study answers
@@ -17,7 +21,7 @@ test: .venv/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-oldest: .venv-oldest/.test
-	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile
+	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile $(VERSIONED)
 
 test-device: .venv/.test
 	$(BIN)/python -m pytest -q tests/devices/on_device.py

@@ -1,18 +1,22 @@
-"""How often the 95% interval of a constant beside a network covers the truth, over many noises."""
+"""How often the 95% interval of a constant, or the band on a curve, covers the truth."""
 
-import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
 
 import torch
 from tqdm import tqdm
 
-from torch_trncg import TRNCG
+from torch_trncg import covariance
 
+from .bench.meters import best_seconds, peak_megabytes
 from .config import from_command_line, require_known, require_positive
 from .problems.inverse import PROBLEMS, Inverse, heat
+from .problems.problem import uniform
 from .store import Store, markdown_table
+
+_WIDTH = NormalDist().inv_cdf(0.975)
 
 
 @dataclass(frozen=True)
@@ -29,34 +33,44 @@ class Settings:
 
 
 def refitted(problem: Inverse, start: list[torch.Tensor], seed: int, iterations: int) -> list:
-    """For each constant: its miss, its error, and the error from a fit of the exact solution."""
+    """For each constant its miss, its error and the exact solution's; and the band's coverage."""
     for parameter, value in zip(problem.parameters, start, strict=True):
         parameter.data.copy_(value)
     torch.manual_seed(seed)
     problem.measure()
     problem.train(iterations)
     columns = problem.constants - problem.truth, problem.errors().std[0], problem.reference()[1]
-    return torch.stack(columns, 1).tolist()
+    points = torch.lerp(problem.sensors[1:], problem.sensors[:-1], 0.5)
+    truth, constants = problem.exact(points, problem.truth), problem.reference()[0].requires_grad_()
+    curve = partial(problem.exact, constants=constants)
+
+    def squares() -> torch.Tensor:
+        return (curve(problem.sensors) - problem.readings).square().sum()
+
+    bands = problem.band(points), covariance(squares, [constants], of=partial(curve, points)).std[0]
+    pairs = zip((problem.model(points)[:, 0], curve(points)), bands, strict=True)
+    covered = [
+        ((found - truth).abs() < _WIDTH * band).double().mean().item() for found, band in pairs
+    ]
+    return [torch.stack(columns, 1).tolist(), covered]
 
 
 def cost_at_full_size() -> str:
-    """Two constants beside 10,000 weights and 10,000 residuals."""
+    """Beside 10,000 weights and 10,000 residuals."""
     torch.manual_seed(0)
-    problem = heat(width=98, count=9810)
-    problem.train()
-    optimizer, began = TRNCG(problem.parameters), time.perf_counter()
-    optimizer.run(lambda: problem.loss(), max_iter=10, progress=False)
-    trained = time.perf_counter()
-    ratios = ", ".join(f"{r:.3f}" for r in problem.errors().std[0] / problem.reference()[1])
+    (problem := heat(width=98, count=9810)).train()
+    band, found = partial(problem.band, uniform(10_000, (0, 1), (0, 0.5))), []
+    times = best_seconds(lambda: found.append(problem.errors().std[0]), band, repeats=1)
+    ratios = ", ".join(f"{ratio:.3f}" for ratio in found[0] / problem.reference()[1])
     return (
-        f"At full size the errors take {time.perf_counter() - trained:.1f} s, and ten steps on all "
-        f"rows {trained - began:.1f} s. Over the exact solution's, they are {ratios}."
+        f"At full size two errors take {times[0]:.0f} s, and are {ratios} of the exact solution's. "
+        f"A band on 10,000 points takes {times[1]:.0f} s and {peak_megabytes(band):.0f} MB."
     )
 
 
 def main() -> None:
     settings = from_command_line(Settings, "configs/error-bars.toml", __doc__)
-    store, rows, width = Store(settings.output), [], NormalDist().inv_cdf(0.975)
+    store, rows = Store(settings.output), []
     torch.set_num_threads(1)
     warnings.simplefilter("always")
     for name in settings.problems:
@@ -66,12 +80,14 @@ def main() -> None:
         keys = [(name, seed, settings.iterations) for seed in range(1, settings.draws + 1)]
         for key in tqdm([key for key in keys if store.get(*key) is None], unit="draw"):
             store.put(refitted(problem, start, *key[1:]), *key)
-        results = torch.tensor([store.get(*key) for key in keys])
+        results, bands = map(torch.tensor, zip(*(store.get(*key) for key in keys), strict=True))
         for number, (misses, errors, exact) in enumerate(results.permute(1, 2, 0)):
-            covered, ratios = (misses.abs() < width * errors).double().mean(), errors / exact
+            covered, ratios = (misses.abs() < _WIDTH * errors).double().mean(), errors / exact
             spread = f"{ratios.median():.3f} ({ratios.min():.3f} to {ratios.max():.3f})"
-            rows.append([name, str(number), f"{covered:.1%}", spread])
-    print(markdown_table(["Problem", "Constant", "Covered", "Error, over the exact fit's"], rows))
+            rows.append([name, f"constant {number}", f"{covered:.1%}", spread])
+        for kind, covered in zip(("network", "curve fit"), bands.mean(0), strict=True):
+            rows.append([name, f"band of the {kind}", f"{covered:.1%}", ""])
+    print(markdown_table(["Problem", "Quantity", "Covered", "Error, over the exact fit's"], rows))
     print(cost_at_full_size())
 
 

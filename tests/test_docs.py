@@ -17,7 +17,8 @@ from torch_trncg.options import Options
 
 ROOT = Path(__file__).parents[1]
 PAGES = {p.name: p for p in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
-PUBLIC = {"LBFGS": compat.LBFGS, **{n: getattr(torch_trncg, n) for n in torch_trncg.__all__}}
+PUBLIC = {name: getattr(torch_trncg, name) for name in torch_trncg.__all__}
+PUBLIC |= {"LBFGS": compat.LBFGS, "from_deepxde": compat.from_deepxde}
 CALLABLES = {"step": TRNCG.step, "run": TRNCG.run}
 CALLABLES |= {name: value for name, value in PUBLIC.items() if value not in (Report, Status)}
 
@@ -57,7 +58,8 @@ def test_the_examples_of_a_page_run_in_order(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_the_example_in_a_docstring_runs(name):
+def test_the_example_in_a_docstring_runs(name, monkeypatch):
+    monkeypatch.setenv("DDE_BACKEND", "pytorch")
     torch.set_default_dtype(torch.float32)
     scope = {"torch": torch, **PUBLIC}
     example = doctest.DocTestParser().get_doctest(scope[name].__doc__, scope, name, None, None)

@@ -10,10 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from experiments.bench.clock import Trace
-from experiments.examples import data_parallel
-from experiments.full_size import references
-from experiments.records import __main__ as records
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 from experiments import data_parallel, demo, error_bars, nist, theory

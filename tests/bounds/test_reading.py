@@ -46,5 +46,5 @@ def test_an_edit_to_a_bounds_tensor_is_seen(through_data):
 
 @pytest.mark.parametrize("bounds", [[None, (0, 1)], [(0, 0.25), None]])
 def test_none_beside_one_pair_draws_a_warning(bounds):
-    with pytest.warns(UserWarning, match="may mean the other"):
+    with pytest.warns(UserWarning, match=r"write \(None, None\) for the entry that is free"):
         minimize(lambda x: ((x - 2) ** 2).sum(), [0.5, 0.5], bounds=bounds)

@@ -118,3 +118,15 @@ def test_second_derivatives_return_after_a_singular_start():
     report = TRNCG([weights]).run(loss)
     assert report.converged
     assert report.closure_evals < 100
+
+
+@pytest.mark.filterwarnings("ignore:torch-trncg found the model's second derivatives")
+def test_a_run_that_detached_weights_have_stopped_says_so(train):
+    model, (x, y) = mlp(1, 8, 1), curve()
+
+    def loss():
+        squares = (model(x) - y).square()
+        return (torch.exp(-10 * (squares.cumsum(0) - squares)).detach() * squares).mean()
+
+    with pytest.warns(UserWarning, match="detached"):
+        train(model.parameters(), loss, steps=5)

@@ -20,6 +20,7 @@ from torch_trncg import TRNCG, LeastSquares, Term, certify, chunked, covariance,
 from torch_trncg.auto.steps import levenberg_marquardt
 from torch_trncg.auto.steps.corrections import corrected
 from torch_trncg.compat import LBFGS
+from torch_trncg.driver.sampling import Sampling
 
 REAL = torch.cuda.is_available() or torch.backends.mps.is_available()
 if not (REAL or standin.is_possible()):
@@ -214,12 +215,29 @@ def test_each_kind_of_step_keeps_its_scalars_on_the_device():
     } == {}
 
 
+@pytest.mark.skipif(REAL, reason="Only the stand-in counts its reads.")
+def test_a_review_reads_and_uploads_a_few_times_for_each_term():
+    net, x = mlp(1, 8, 1).to(DEVICE), torch.rand(200_000, 1).to(DEVICE)
+    loss, counts = LeastSquares({"data": Term(lambda x: net(x) - (3 * x).sin(), x)}), []
+
+    def counted(*given, review=Sampling.review, **options):
+        reads, uploads = standin.STATE.reads, standin.STATE.uploads
+        review(*given, **options)
+        counts.append((standin.STATE.reads - reads, standin.STATE.uploads - uploads))
+
+    with mock.patch.object(Sampling, "review", counted):
+        TRNCG(net.parameters()).run(loss, max_iter=8)
+    assert len(counts) >= 8
+    assert max(reads for reads, _ in counts) <= 4, counts
+    assert max(uploads for _, uploads in counts) <= 3
+
+
 @pytest.mark.parametrize("workload", ["poisson-float32", "operator"])
 def test_the_benchmark_builds_its_workloads_there(workload):
     torch.set_default_dtype(torch.float32)
     problem = build(workload, 0, device=DEVICE)
     assert problem.loss().device == DEVICE
-    assert problem.held_out() > 0
+    assert problem.error() > 0
 
 
 def test_least_squares_samples_balances_and_resumes_there(dtype):

@@ -22,6 +22,7 @@ _READS = ("aten::_local_scalar_dense", "aten::equal", "aten::nonzero", "aten::ma
 class Device:
     float64: bool = True
     reads: int = 0
+    uploads: int = 0
 
 
 STATE = Device()
@@ -69,6 +70,7 @@ def _run(op, *args, **kwargs):
     if any(isinstance(g, torch._C.Generator) and g._cdata not in _generators for g in leaves):
         raise RuntimeError(f"Expected a generator of this device, in {op}.")
     STATE.reads += name in _READS or (name == "aten::copy_" and args[0].is_cpu)
+    STATE.uploads += name == "aten::copy_" and args[1].is_cpu
     twins = {id(t): (t, _twin(t)) for t in tensors if not t.is_cpu}
     on_cpu = lambda t: twins.get(id(t), (t, t))[1]
     args, kwargs = _map(on_cpu, args), {key: _map(on_cpu, value) for key, value in kwargs.items()}

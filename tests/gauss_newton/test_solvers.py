@@ -153,7 +153,7 @@ def test_many_residuals_are_sketched_and_still_reach_high_accuracy(monkeypatch):
 
 
 def helmholtz_on_fixed_points(count, width):
-    term = (problem := helmholtz(width, depth=4)).loss.terms["equation"]
+    term = (problem := helmholtz(width, depth=4)).terms.terms["equation"]
     points = term.tensors[0](count)
     problem.loss = lambda: term.fn(points).square().mean()
     return problem

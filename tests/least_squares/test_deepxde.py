@@ -47,7 +47,7 @@ def compiled(pde=poisson, bcs=None, outputs=1, net=None, compiling=None, **given
     bcs = dde.icbc.DirichletBC(SQUARE, first, on) if bcs is None else bcs
     data = dde.data.PDE(SQUARE, pde, bcs, 30, 16, **given)
     model = dde.Model(data, net or dde.nn.FNN([2, 8, outputs], "tanh", "Glorot normal"))
-    model.compile("L-BFGS", verbose=0, **compiling or {})
+    model.compile("adam", lr=1e-3, verbose=0, **compiling or {})
     return model
 
 

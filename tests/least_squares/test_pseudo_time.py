@@ -62,7 +62,7 @@ def test_the_swap_finds_it_too():
     assert any(optimizer.step(loss) is not None and error() < 1e-2 for _ in range(100))
 
 
-@pytest.mark.parametrize(("count", "reason"), [(None, "thin layer"), (60, "between them")])
+@pytest.mark.parametrize(("count", "reason"), [(None, "thin layer"), (200, "between them")])
 def test_without_a_field_the_false_solution_draws_one_warning(count, reason):
     net, loss, error = growth(sign=0, count=count)
     with pytest.warns(UserWarning, match=f"suspects a false.*{reason}.*field=") as found:

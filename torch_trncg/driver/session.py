@@ -19,6 +19,7 @@ from ..closures.refusals import HOW_TO_WRITE
 from ..gauss_newton.reader import Reader
 from ..objectives.autograd import Setting
 from ..objectives.batch import Batch, Calling
+from ..objectives.derivative_checks import check_gradient
 from ..objectives.distributed import ranks_of, replica_group, share_buffers
 from ..objectives.opening import open_objective
 from ..objectives.point import Point
@@ -228,6 +229,7 @@ def _iterate(
     solver: Solver, point: Point, model_state: ModelState, rule: StoppingRule, until: float
 ) -> Point:
     """Until the rule ends the step. It does so in time, since it counts iterations or work."""
+    was_done = solver.done
     while not solver.done and rule.starts_iteration(is_sample=(was_sample := solver.is_sample)):
         try:
             previous, point = point, solver.iterate(point, rule)
@@ -243,5 +245,7 @@ def _iterate(
         del previous  # It holds a graph.
     if (ending := rule.ending()) and not (solver.done or solver.state.changes):
         solver.stop(*ending)
+    if not was_done and solver.state.status in (Status.SETTLED, Status.STALLED):
+        check_gradient(point, solver.state.method.start_value)
     model_state.keep(point.x, point.derivative)
     return point
