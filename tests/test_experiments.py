@@ -262,6 +262,7 @@ def test_the_wells_derivatives_match_differences():
 
 
 def test_the_demo_prints_its_three_results_and_draws_them(tmp_path, capsys):
+    torch.set_default_dtype(torch.float32)
     demo.show(demo.Settings(str(tmp_path / "demo.png"), seconds=0.1))
     text = capsys.readouterr().out
     errors = [*map(float, re.findall(r"\d\.\de[-+]\d+", text))]

@@ -23,7 +23,7 @@ def test_a_nonnegative_factorisation_of_exact_data(seed):
     optimizer = TRNCG([left, right], bounds=(0, None))
     report = optimizer.run(lambda: (left @ right - data).square().sum(), max_iter=100)
     assert report.loss < 1e-14
-    assert optimizer.history[5].curvature.startswith("gauss-newton")
+    assert optimizer.history[-1].curvature.startswith("gauss-newton")
     assert flat([left, right]).min() == 0
 
 

@@ -241,7 +241,7 @@ def test_the_benchmark_builds_its_workloads_there(workload):
 
 
 def test_least_squares_samples_balances_and_resumes_there(dtype):
-    net, x = mlp(1, 16, 1).to(DEVICE), torch.rand(40_000, 1).to(DEVICE)
+    net, x = mlp(1, 16, 1).to(DEVICE), torch.rand(150_000, 1).to(DEVICE)
     terms = {
         "fixed": Term(lambda x, y: net(x) - y, x, (3 * x).sin()),
         "drawn": Term(lambda x: net(x) - (3 * x).sin(), lambda n: torch.rand(n, 1).to(DEVICE)),

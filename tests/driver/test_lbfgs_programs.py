@@ -259,11 +259,10 @@ def test_a_mask_in_a_hook_that_runs_after_accumulation_is_followed(kind):
 
 @pytest.mark.parametrize("shape", [(), (1,), (30,)])
 def test_a_real_gain_on_a_complex_signal_is_fitted(shape):
-    signal, gain = (
-        torch.randn(20, 30, dtype=torch.complex128),
-        torch.ones(shape, requires_grad=True),
-    )
-    optimizer = LBFGS([gain], max_iter=200, tolerance_grad=0, tolerance_change=0)
-    loss = lambda: ((gain * signal) ** 2 - (0.8 * signal) ** 2).abs().square().mean()
+    carrier, gain = torch.randn(30, dtype=torch.complex128), torch.ones(shape, requires_grad=True)
+    phase, x = nn.Linear(1, 30), torch.linspace(0, 1, 20)[:, None]
+    heard = 2 * carrier * torch.exp(0.5j * x) + 0.01 * torch.randn(20, 30)
+    loss = lambda: (gain * carrier * torch.exp(1j * phase(x)) - heard).abs().square().mean()
+    optimizer = LBFGS([gain, *phase.parameters()], max_iter=300)
     optimizer.step(with_backward(optimizer, loss))
-    assert loss() < 1e-20
+    assert loss() < (heard - 2 * carrier * torch.exp(0.5j * x)).abs().square().mean()

@@ -112,7 +112,7 @@ def leaves(tree, path=()):
 
 
 # A slope on the last batch and the rows of terms are drawn anew, and one kind of step is gone.
-REBUILT = {"last_step", "stochastic", "sample"}
+REBUILT = {"last_step", "stochastic", "averaged", "sample"}
 FILES = sorted(path.name for path in SAVED.glob("runs-*.pt"))
 
 
@@ -139,7 +139,7 @@ def test_each_released_format_opens_whole_and_goes_on(file):
         new = leaves(optimizer.state_dict()["trncg"]["cache"])
         tensors = [leaf for leaf in new.values() if torch.is_tensor(leaf)]
         # Single pairs are scaled into blocks.
-        rebuilt = REBUILT | ({"secant"} if "early" in file else set())
+        rebuilt = REBUILT | ({"secant"} if "earl" in file else set())
         lost = [
             path
             for path, leaf in leaves(run["state"]).items()

@@ -83,6 +83,16 @@ def test_an_unscaled_rod_is_solved_or_suspected():
     assert is_wrong == any("suspects" in str(own.message) for own in found)
 
 
+def test_data_in_the_rows_is_not_interpolated():
+    net, x = mlp(1, 16, 1), torch.linspace(0, 1, 12)[:, None].requires_grad_()
+    slopes = Term(lambda x, y: slope(net(x), x) - y, x, (9 * x.detach()).cos())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert (
+            TRNCG(net.parameters()).run(LeastSquares({"slopes": slopes}), max_iter=60).loss < 1e-9
+        )
+
+
 def test_a_wrong_sign_is_given_up_and_does_no_harm():
     net, loss, _ = growth(sign=-1)
     optimizer = TRNCG(net.parameters())

@@ -15,8 +15,8 @@ MOST_WIDTH = 8
 SMALL = 500
 # A window of a curve has this share of its work, and its slope is taken back to the second.
 _WINDOW, _SPAN = 0.12, 0.6
-# Steps are slow if twice the work would not divide the loss by this.
-_SLOW = 3.0
+# Steps are slow, or level, if twice the work would not divide the loss by these.
+_SLOW, _LEVEL = 3.0, 1.5
 # The others start again once the loss has fallen by the first factor, and after a trial that failed
 # once the work has grown by the second.
 _FALL, _WAIT = 1e3, 10.0
@@ -112,7 +112,9 @@ class Contest:
             return self._restarts()
         elif self.work >= (1 + patience) * self.restarted_at:
             ours, theirs = (curve.forecast(self.work) for curve in (self.stochastic, self.exact))
-            self.runs_stochastic = ours < theirs
+            # A short curve gives a poor forecast, and little is lost by pausing one that is level.
+            is_owed = self.exact.is_slow(_LEVEL) and self.stochastic.work < self.exact.work
+            self.runs_stochastic = ours < theirs or is_owed
         return False
 
     def _restarts(self) -> bool:

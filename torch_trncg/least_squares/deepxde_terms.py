@@ -87,7 +87,7 @@ def _require_supported(model: Any) -> None:
 
 def _loss_functions(model: Any) -> list[Callable[[Tensor, Tensor], Tensor]]:
     """The model does not keep them, but passes them to its data."""
-    found = []
+    found: list[Callable[[Tensor, Tensor], Tensor]] = []
 
     def note(targets: Any, outputs: Tensor, functions: Any, *_: Any, **__: Any) -> Tensor:
         found.extend(functions if isinstance(functions, list | tuple) else [functions])
@@ -103,7 +103,7 @@ def _loss_functions(model: Any) -> list[Callable[[Tensor, Tensor], Tensor]]:
 
 
 @contextmanager
-def _outputs(model: Any, x: Tensor, auxiliary: Tensor | None) -> Iterator[Tensor]:
+def _outputs(model: Any, x: Tensor, auxiliary: Tensor | None = None) -> Iterator[Tensor]:
     import deepxde as dde
 
     model.net.auxiliary_vars = auxiliary
@@ -157,13 +157,13 @@ def _condition(model: Any, condition: Any, start: int, stop: int) -> Term:
     import deepxde as dde
 
     def measured(x: Tensor, values: Tensor) -> Tensor:
-        with _outputs(model, x, None) as u:
+        with _outputs(model, x) as u:
             if isinstance(condition, dde.icbc.PointSetOperatorBC):
                 return condition.func(x, u, x.detach().cpu().numpy()) - values
             return u[:, condition.component].reshape(len(u), -1) - values
 
     def error(array: Any, rows: list[Tensor], first: int, last: int) -> Tensor:
-        with _outputs(model, *[*rows, None][:2]) as u:
+        with _outputs(model, *rows) as u:
             return condition.error(array, rows[0], u, first, last)
 
     is_plain = type(condition).error is dde.icbc.PointSetBC.error and condition.values.dim() == 2

@@ -43,7 +43,7 @@ def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResu
     """In place of `Review.judged`, from a run's start until the end of the phase."""
     phase = review.sample.phase
     assert phase is not None
-    if phase.start is None:
+    if (began := phase.start) is None:
         return _before_the_phase(review, phase, reached, start)
     before = review.before(reached, start)
     trend, terms = review.sample.trend, review.sample.terms
@@ -51,7 +51,7 @@ def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResu
     if has_stagnated and phase.most_share < _RAISED:
         phase, trend = replace(phase, most_share=_RAISED), Trend()
     elif has_stagnated or phase.steps >= _MOST_STEPS:
-        if not RISE * before.loss < (first := review.at(phase.start)).loss:
+        if not RISE * before.loss < (first := review.at(began)).loss:
             names = " and ".join(repr(term.name) for term in review.terms if term.field)
             checks.warn("pseudo-time", _GIVEN_UP.format(names), stacklevel=7)
             before, terms = first, tuple(own.resized(own.cost.first_count) for own in terms)

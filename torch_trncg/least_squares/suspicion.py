@@ -86,7 +86,10 @@ def suspicion(
     def of(term: NamedTerm, own: TermSample, value: float) -> str:
         if not (term.weight and own.size > _NEIGHBOURS and own.cost.derivatives == most):
             return ""
-        if not (is_level or own.size <= _POINTS):
+        # Other columns than the points hold data, which is noisy, and is unknown between them.
+        floats = [tensor for tensor in term.tensors if tensor.is_floating_point()]
+        has_data = len(floats) > 1 and not all(tensor.requires_grad for tensor in floats)
+        if has_data or not (is_level or own.size <= _POINTS):
             return ""
         found = _profile(objective, term, own, x, start)
         least = max(_SOLVED, evaluator.parameters.eps) * found.first_value

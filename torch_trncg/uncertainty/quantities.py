@@ -45,7 +45,7 @@ class Results(Quantities):
 
     def __init__(self, function: Callable[[], object], flat: Flattener) -> None:
         found = function()
-        tensors = list(found) if isinstance(found, list | tuple) else [found]
+        tensors: list[Any] = list(found) if isinstance(found, list | tuple) else [found]
         if not tensors or not all(isinstance(t, Tensor) and t.numel() for t in tensors):
             raise TypeError(
                 "The function in `of` must return a tensor with some entries, or a list of them; "

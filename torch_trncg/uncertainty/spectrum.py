@@ -32,25 +32,27 @@ class ScaledJacobian:
 
     def __init__(self, factored: FactoredJacobian, free: Tensor, ranks: Ranks | None) -> None:
         self._factored, self.ranks, self.free = factored, ranks, free
-        self.order, self.has_matrices = factored.order.cpu(), factored.layout.has_matrices
+        self.order = factored.order.cpu()
+        self.has_matrices = bool(self.total(factored.layout.has_matrices))
         places = torch.arange(len(free), device="cpu")
         layers = [layer.take(places).reshape(-1) for layer in factored.layout.layers]
-        # The place in the flat vector of each of a panel's columns.
-        self.places = torch.cat([*layers, factored.unstructured_index.cpu()])
-        self.factors = free[self.places].double()
+        # Ranks may read different layers, so the columns are put in the parameters' own order.
+        self._places = torch.cat([*layers, factored.unstructured_index.cpu()])
+        self.factors = free.double()
         lengths = self.total(sum(panel.square().sum(0) for panel in self.panels())).sqrt()
         self.factors /= torch.where(lengths > 0, lengths, 1.0)
         self.used_columns = int((lengths > 0).sum())
 
     def panels(self, entries: int = _PANEL) -> Iterator[Tensor]:
         for panel in panels(self._factored, Workspace(), entries):
-            yield panel.cpu() * self.factors
+            whole = self.factors.new_zeros((len(panel), len(self.free)))
+            yield whole.scatter_(1, self._places.expand_as(panel), panel.cpu()).mul_(self.factors)
 
     def push(self, vectors: Tensor) -> Tensor:
         return torch.cat([panel @ vectors for panel in self.panels()])
 
     def pull(self, vectors: Tensor) -> Tensor:
-        total, start = vectors.new_zeros((len(self.places), vectors.shape[1])), 0
+        total, start = vectors.new_zeros((len(self.free), vectors.shape[1])), 0
         for panel in self.panels():
             total.addmm_(panel.T, vectors[start : (start := start + len(panel))])
         return self.total(total)
@@ -90,7 +92,7 @@ class Spectrum:
 
 def spectrum_of(jacobian: ScaledJacobian, eps: float, limit: int) -> Spectrum:
     """`eps` is the model's rounding unit, and `limit` the bytes that may be used."""
-    m, n = int(jacobian.total(len(jacobian.order))), len(jacobian.places)
+    m, n = int(jacobian.total(len(jacobian.order))), len(jacobian.free)
     cutoff, room, holds_left = eps ** (2 / 3), limit // 16, False
     is_quick = m * n * min(m, n) <= _QUICK_SVD or not jacobian.has_matrices
     if is_quick and 5 * 8 * min(m, n) * n <= limit:
@@ -112,7 +114,7 @@ def spectrum_of(jacobian: ScaledJacobian, eps: float, limit: int) -> Spectrum:
 
 
 def _by_qr(jacobian: ScaledJacobian) -> tuple[Tensor, Tensor]:
-    size = len(jacobian.places)
+    size = len(jacobian.free)
     triangle = jacobian.factors.new_zeros((0, size))
     for panel in jacobian.panels(max(_PANEL, size * size)):
         triangle = torch.linalg.qr(torch.cat([triangle, panel]), mode="r").R

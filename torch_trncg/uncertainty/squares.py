@@ -174,12 +174,10 @@ def _directions(spectrum: Spectrum) -> Iterator[Tensor]:
     jacobian, generator = spectrum.jacobian, torch.Generator("cpu").manual_seed(1)
     probes = spectrum.values.new_empty((_PROBES, len(jacobian.free))).normal_(generator=generator)
     probes *= jacobian.free / (spectrum.least * math.sqrt(_PROBES))
-    own = probes[:, jacobian.places]
     for block, values in spectrum.right():
-        own -= own @ block @ block.T
-        directions = block.new_zeros((len(values), len(jacobian.free)))
-        yield directions.index_copy_(1, jacobian.places, (block / values).T * jacobian.factors)
-    yield probes.index_copy_(1, jacobian.places, own * jacobian.factors)
+        probes -= probes @ block @ block.T
+        yield (block / values).T * jacobian.factors
+    yield probes * jacobian.factors
 
 
 def _is_squares(model: GaussNewton, point: Point) -> bool:

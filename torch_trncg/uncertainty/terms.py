@@ -94,7 +94,8 @@ def _sigmas(
     if noisy is None:
         noisy = [term.name for term in terms if term.tensors] or list(named or known)
     common = None if sigma is None or sigma is named else checked_sigma(sigma)
-    sigmas = dict.fromkeys([noisy] if isinstance(noisy, str) else noisy, common)
+    listed = [noisy] if isinstance(noisy, str) else noisy
+    sigmas: dict[str, float | None] = dict.fromkeys(listed, common)
     sigmas |= {name: checked_sigma(own, f"sigma[{name!r}]") for name, own in named.items()}
     if not sigmas:
         raise ValueError("noisy must name at least one term: the errors come from its noise.")
