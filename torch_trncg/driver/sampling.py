@@ -80,7 +80,9 @@ class Sampling:
         """Of the point that an iteration of these flops has reached, on the sample or not."""
         solver, state, objective = self._solver, self._solver.state, self.objective
         gradient = objective.flops(state.sample)
-        ratio = min(max(flops / gradient / _GRADIENTS_A_POOL, _LEAST_POOL), _MOST_POOL)
+        # Stochastic steps do not use the sample, so their pool need offer no choice of rows.
+        least = 1 if state.contest.runs_stochastic else _LEAST_POOL
+        ratio = min(max(flops / gradient / _GRADIENTS_A_POOL, least), _MOST_POOL)
         review = objective.review(state.sample, ratio, solver.next_seed())
         reached = review.at(x)
         if state.sample.phase and was_fitted:
