@@ -1,4 +1,4 @@
-"""Trust-region Newton-CG for PyTorch: a faster LBFGS that says why it stopped."""
+"""A PyTorch optimizer with nothing to tune, built on trust-region Newton-CG."""
 
 from .closures.chunked import chunked
 from .functional import certify, minimize, scipy_method

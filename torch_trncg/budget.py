@@ -139,7 +139,7 @@ class Memory:
 
     @property
     def largest_hessian(self) -> int:
-        """Its order. With a factor and LAPACK's workspace it takes five float64 matrices."""
+        """The order of the largest Hessian. With its factor and workspace it takes five copies."""
         return math.isqrt(self.limit // (5 * 8))
 
 
@@ -235,7 +235,7 @@ class Budget:
         self.calls += 1
 
     def count_product(self) -> None:
-        """Before a product is computed."""
+        """Count a product that is about to be computed, or raise if a limit forbids it."""
         self.check_time()
         if self.counts.hvps >= self.limits.hvps:
             raise LimitReached(Status.MAX_HVPS)
@@ -256,7 +256,7 @@ class Budget:
             raise LimitReached(Status.MAX_ITER)
 
     def for_all_ranks(self) -> "Budget":
-        """It takes over the limits: one that a rank met alone would leave the rest waiting."""
+        """A budget for all ranks. It takes the limits, so that no rank stops without the rest."""
         limits, self.limits = self.limits, Limits()
         return Budget(self.counts, self.work, self.memory, limits, distributed=True, calls=1)
 

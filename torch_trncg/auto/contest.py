@@ -23,7 +23,7 @@ _FALL, _WAIT = 1e3, 10.0
 
 
 def is_equation(differentiates: float, width: float) -> bool:
-    """A few derivatives at each point. Stochastic steps gain on such a loss only if it is noisy."""
+    """Whether a row holds a few residuals with derivatives, as in a physics-informed loss."""
     return bool(differentiates) and width <= MOST_WIDTH
 
 
@@ -60,7 +60,7 @@ class Curve:
         )
 
     def forecast(self, flops: float) -> float:
-        """After so much more work. A negative loss is continued as a line in log(work)."""
+        """The loss after so much more work. A negative one falls as a line in log(work)."""
         first, last = self.levels[0], self.level
         if not last < first:
             return last

@@ -30,7 +30,7 @@ class ModelReader:
     retry_at: float = 0.0
 
     def setup_cost(self, point: Point) -> float:
-        """Of the first reading and the first Kronecker factors. Infinite if there is no model."""
+        """The work to read the graph and compute its factors. Infinite if there is no model."""
         budget = point.objective.budget
         if budget.total < self.retry_at or not budget.work.gradient.nodes or is_too_large(point):
             return math.inf

@@ -29,7 +29,7 @@ class View:
     context: Context
 
     def restate_findings(self) -> None:
-        """So that they hold in the user's units."""
+        """Convert the tolerances and the eigenvalue that were found to the user's units."""
         view, state = self.point, self.context.state
         if not isinstance(view, Rescaled):
             return

@@ -62,7 +62,7 @@ class Stochastic:
 
     @classmethod
     def start(cls, x: Tensor, flat: Parameters, flops: float, memory: Memory) -> "Stochastic":
-        """`flops` are a gradient's."""
+        """The state at x, for a loss whose gradient takes these flops."""
         widest = widest_axis(_shapes(flat), x, flops, memory.kronecker_factors)
         soap = Soap.start(stacks_of(_shapes(flat), widest, x.device), x)
         return cls(x, x, soap, widest, _sizes(x, flat))
@@ -75,7 +75,7 @@ class Stochastic:
 
     @property
     def calling(self) -> Calling:
-        """A probe makes two calls, and is watched in case the closure has changed."""
+        """How to call the closure. Calls at the average are watched, in case it has changed."""
         return replace(self.learnt, is_plain=False) if self.probes else self.learnt
 
     @property
@@ -93,7 +93,7 @@ class Stochastic:
         return replace(self, x=x, average=x, averaged_from=self.soap.count)
 
     def after(self, batch: Batch, flat: Parameters, box: Box | None) -> Update | None:
-        """None for a batch that is NaN or infinite at the average too."""
+        """The update on this batch, or None if it is NaN or infinite at the average too."""
         state = self
         value, gradient, x = batch.first_order(self.x, is_trial=self.x is not self.average)
         if not (math.isfinite(value) and is_finite(gradient)):
@@ -109,7 +109,7 @@ class Stochastic:
         return Update(state._updated(gradient, flat, box), value, gradient)
 
     def _probed(self, value: float, average_value: float) -> "Stochastic":
-        """From the losses of the iterate and the average on one batch, before its update."""
+        """Adapt the step's length to the losses of the iterate and the average on one batch."""
         count = self.soap.count
         weight = max(0.2, _WARM_UP / (_WARM_UP + count))
         value = self.value + weight * (value - self.value)
@@ -143,7 +143,7 @@ def _shapes(flat: Parameters) -> tuple[Shape, ...]:
 
 
 def _sizes(x: Tensor, flat: Parameters) -> Tensor:
-    """A bias, a scale or a matrix that starts small moves as far as the typical matrix."""
+    """Each entry's scale: its matrix's root mean square, and at least the median matrix's."""
     pieces = x.split(flat.sizes)
     own = [float(piece.square().mean().sqrt()) if len(piece) else 0.0 for piece in pieces]
     matrices = [size * (p.dim() > 1) for size, p in zip(own, flat.parameters, strict=True)]

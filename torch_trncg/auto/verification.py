@@ -34,7 +34,7 @@ def at_exact_zeros(point: Point, context: Context) -> Point | None:
 
 
 def find_lower_point(point: Point, context: Context, fresh: Accelerated) -> Point | Plateau | None:
-    """As a new optimizer would, since the damping or the scales may be what holds a run back."""
+    """Try a new optimizer's steps, since this run's damping or scales may have stalled it."""
     state = replace(context.state, findings=Findings())
     state.restart_at(point)
     steps = StepContext(replace(context.options, method="auto"), state, reader=fresh.reader)

@@ -22,7 +22,7 @@ class Box:
 
     @cached_property
     def digest(self) -> int:
-        """Never 0, which stands for no bounds."""
+        """A checksum of the bounds. It is never 0, which stands for no bounds."""
         return 1 + zlib.crc32(torch.cat([self.lower, self.upper]).cpu().numpy().data)
 
     @cached_property

@@ -38,7 +38,7 @@ MISSING_CONSTANTS = (
 
 
 class BaseOptimizer(Optimizer):
-    # With the session that they are for.
+    # The steps on terms, and the session that they belong to.
     _term_steps: tuple[Session, TermSteps] | None = None
 
     @property

@@ -108,7 +108,7 @@ class BatchSteps:
         if not contest.work and cost.layered and cost.width > MOST_WIDTH:
             contest.runs_stochastic = contest.stochastic_leads = True
             contest.work = flops
-            # One batch says too little about so many residuals, unless they are an equation's.
+            # With wide rows Gauss-Newton steps overfit a batch, unless the loss is an equation.
             contest.is_over = not cost.differentiates
         else:
             contest.observe(loss, flops, _LEAST_EXACT, 0.0)

@@ -30,7 +30,7 @@ def decay_of(group: Mapping[str, Any]) -> float:
 
 
 def decays_of(groups: Sequence[Mapping[str, Any]], parameters: Sequence[Tensor]) -> list[float]:
-    """For each parameter, or none if all are 0."""
+    """Each parameter's weight decay, or an empty list if all are 0."""
     decays = {
         id(p): decay for group in groups if (decay := decay_of(group)) for p in group["params"]
     }

@@ -35,7 +35,7 @@ class LBFGSOptions:
         return cls(iterations, evaluations, grad, change, history, bool(group["line_search_fn"]))
 
     def shortened(self, share: float) -> "LBFGSOptions":
-        """For this share of a step."""
+        """The options for this share of a step."""
         iterations, calls = math.ceil(share * self.max_iter), math.ceil(share * self.max_eval)
         return replace(self, max_iter=iterations, max_eval=calls)
 

@@ -77,7 +77,7 @@ class Sampling:
         return changed
 
     def review(self, x: Tensor, flops: float = 0.0, *, was_fitted: bool = False) -> None:
-        """Of the point that an iteration of these flops has reached, on the sample or not."""
+        """Judge on new rows the point that these flops have reached, and draw the next sample."""
         solver, state, objective = self._solver, self._solver.state, self.objective
         gradient = objective.flops(state.sample)
         # Stochastic steps do not use the sample, so their pool need offer no choice of rows.
@@ -105,7 +105,7 @@ class Sampling:
         self.show(best)
 
     def balance(self, x: Tensor, *, is_due: bool) -> None:
-        """A status stands only if the factors do."""
+        """Measure the factors again if that is due. If they change, a final status is undone."""
         solver, state = self._solver, self._solver.state
         sample = state.sample
         if not sample.is_balanced or not (is_due or state.work.total >= sample.balance_at):
@@ -117,7 +117,7 @@ class Sampling:
             solver.stop(Status.RUNNING)
 
     def show_all_rows(self, deadline: float = math.inf) -> None:
-        """No iterate changes, unless those rows show the point to be worse than the start."""
+        """Report the loss on all rows. A point that is worse there than the start is dropped."""
         solver, state, objective = self._solver, self._solver.state, self.objective
         flops, sample = _FREE_PASS + state.contest.work / 4, state.sample
         found, is_exact = objective.by_deadline(sample, self.best, deadline, flops)
@@ -134,7 +134,7 @@ class Sampling:
             solver.stop(state.status, f"{state.detail} {ESTIMATE}".strip())
 
     def show(self, found: Evaluation) -> None:
-        """In the report, with the present factors."""
+        """Put this evaluation in the report, weighted by the present factors."""
         state, sample = self._solver.state, self._solver.state.sample
         loss = self.objective.loss_of(sample, found.values, found.x)
         state.shown = Shown(found.x, loss, state.current.grad_norm if state.current else math.nan)

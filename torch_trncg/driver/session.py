@@ -228,7 +228,7 @@ class Session:
 def _iterate(
     solver: Solver, point: Point, model_state: ModelState, rule: StoppingRule, until: float
 ) -> Point:
-    """Until the rule ends the step. It does so in time, since it counts iterations or work."""
+    """Iterate until the rule ends the step, which it does after bounded iterations or work."""
     was_done = solver.done
     while not solver.done and rule.starts_iteration(is_sample=(was_sample := solver.is_sample)):
         try:

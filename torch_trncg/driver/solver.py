@@ -103,7 +103,7 @@ class Solver:
         return Context(self.options, self.state.method).generator(CPU).initial_seed()
 
     def count_iteration(self, curvature: str, detail: str = "") -> None:
-        """One of stochastic steps, which the solver does not make itself."""
+        """Record an iteration of stochastic steps, which the solver does not make itself."""
         self.state.counts.iterations += 1
         self.state.method.curvature, self.state.method.curvature_note = curvature, ""
         self.stop(Status.RUNNING, detail)
@@ -250,7 +250,7 @@ class Solver:
         return not distance
 
     def _has_changed(self, point: Point, *, same_x: bool) -> bool:
-        """By the loss at the last point, unless that may lie outside new bounds."""
+        """Whether the loss at the last point has changed. It is not tested after new bounds."""
         last, objective = self.state.current, point.objective
         if last is None or last.bounds != bounds_digest(point):
             return False

@@ -72,7 +72,7 @@ class TermSteps:
         return returned[0], None if is_idle else min(1 - left, 1.0)
 
     def certify(self, loss: LeastSquares) -> None:
-        """On all rows, with the factors that the loss has."""
+        """Test for a minimum on all rows, weighted by the loss's own factors."""
         self._sampling.take_up(loss, certifies=True)
         if (sample := self._solver.state.sample).is_whole:
             self._session.certify(self._solver, self._objective.closure(sample))

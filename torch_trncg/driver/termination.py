@@ -55,11 +55,11 @@ class StoppingRule:
         return self._iterations >= 0
 
     def goes_on(self, before: Point, after: Point) -> bool:
-        """After each move, also those within an iteration."""
+        """Whether the step goes on. It is asked after each move, also within an iteration."""
         return True
 
     def starts_safeguard(self, point: Point) -> bool:
-        """When the proposed steps have stopped lowering the loss."""
+        """Whether to run Algorithm 4, now that the proposals have stopped lowering the loss."""
         return True
 
     def absorbs(self, limit: LimitReached) -> bool:
@@ -123,7 +123,7 @@ class LBFGSRule(StoppingRule):
         return not (self.is_settled or self._is_spent)
 
     def starts_safeguard(self, point: Point) -> bool:
-        """Its products must fit in what is left of the step, and of the polishing."""
+        """Algorithm 4 runs if its products fit in what is left of the step and the polishing."""
         self._test(point, 0.0)
         # The search for a lower point, with which a run ends, costs about as much as the check.
         least_work = 2 * CHECK_WORK + PRODUCT_WORK * min(len(point.x), 8)
@@ -223,7 +223,7 @@ def after_review(
         return sample, None
     if any(own.drawn and own.size < math.inf for own in sample.terms):
         return replace(sample, takes_all=True), None
-    # With a wide gap the sample was solved by chance, as where most rows are inactive.
+    # If new rows have a far higher loss, the sample was solved by chance, and counts for less.
     added = is_solved * (
         _PATIENCE // 3 if gap > RISE else _PATIENCE + sample.trend.failures_before + 1
     )

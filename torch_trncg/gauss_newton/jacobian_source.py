@@ -96,7 +96,7 @@ class JacobianSource(Jacobian):
 
     @property
     def kept_share(self) -> float:
-        """Of the rows, about. Where all would not fit in memory, G is taken from a sample."""
+        """The share of J's rows that is kept. Where not all fit in memory, G is from a sample."""
         passes = self.rows.passes
         counts = self.linear.sizes if passes is None else [len(group.index) for group in passes]
         return sum(kept_rows(count, self._wanted_share) for count in counts) / sum(counts)

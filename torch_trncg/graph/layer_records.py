@@ -47,7 +47,7 @@ class LayerRecord:
         return outputs, inputs
 
     def without_graph(self) -> "LayerRecord":
-        """Only the counts and shapes are left."""
+        """A copy that keeps only the counts and shapes, and so no graph."""
         uses = tuple(
             replace(use, node=cast(Node, None), rows=cast(RowReader, None)) for use in self.uses
         )

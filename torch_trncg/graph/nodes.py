@@ -57,7 +57,7 @@ def saved(node: Node, name: str) -> Any:
 
 
 def plain_tensor(tensor: Tensor) -> Tensor:
-    """Without its subclass, whose methods may need what only its own library sets."""
+    """As a plain tensor, since a subclass's methods may need its own library's attributes."""
     return tensor if type(tensor) in PLAIN_TYPES else tensor.as_subclass(Tensor)
 
 

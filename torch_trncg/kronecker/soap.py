@@ -49,7 +49,7 @@ class Stacks:
 
     @property
     def flops(self) -> float:
-        """Of one update."""
+        """The flops of one update."""
         return 20 * (CALL + ENTRY * len(self.order) / 4) + sum(
             4 * CALL + 5 * entries * n + 2 * count * factorization_flops(n) / _REFRESH
             for count, n, entries in self.axes

@@ -26,7 +26,7 @@ Shape = tuple[int, ...]
 
 
 class Evaluator:
-    # Of the call of `run` that is under way.
+    # The model's state, while a call of `run` is under way.
     model_state: ModelState
 
     def __init__(self, parameters: Parameters, group: ProcessGroup | None) -> None:
@@ -78,7 +78,7 @@ class Evaluator:
         return Ranks.without_limits(self.group, self.parameters.device) if self.group else None
 
     def check_time(self) -> None:
-        """Ranks stop together."""
+        """Raise if the deadline has passed on any rank, so that all stop together."""
         if self.deadline < math.inf and self.anywhere(time.perf_counter() >= self.deadline):
             raise LimitReached(Status.MAX_TIME)
 

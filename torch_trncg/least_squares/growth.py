@@ -52,7 +52,7 @@ class Trend:
     failures: int = 0
 
     def after(self, values: Sequence[float], weights: Sequence[float], *, failed: bool) -> "Trend":
-        """Both levels get the present weights, since balancing changes those."""
+        """The trend after these values. Old and new ones get the same weights, the present."""
         now = sum(map(mul, weights, values))
         best = sum(map(mul, weights, self.best))
         if not self.best or now < (1 - _GAIN) * best:

@@ -112,7 +112,7 @@ def _not_finite(rows: Rows) -> Tensor:
 
 
 def _half(rows: Rows) -> Rows:
-    """In another order."""
+    """Half of the rows, in another order."""
     count = len(rows[0])
     return selected(rows, torch.arange(count, device="cpu").flip(0)[: (count + 1) // 2])
 

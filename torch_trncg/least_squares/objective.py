@@ -75,12 +75,12 @@ class TermsObjective:
         return loss_of(self.terms, sample, values, x, self.evaluator)
 
     def to_certify(self, sample: Sample, loss: LeastSquares) -> Sample:
-        """All rows, with the factors that the loss has."""
+        """A sample of all rows, weighted by the loss's own factors."""
         terms = (replace(own, factor=loss._factors.get(own.name, 1.0)) for own in sample.terms)
         return replace(sample, terms=tuple(terms), takes_all=True, phase=None)
 
     def on_all_rows(self, sample: Sample, x: Tensor) -> Evaluation:
-        """A sampler gives the same new rows each time."""
+        """Evaluate all fixed rows. For a sampler they are new rows, the same at each call."""
         return self.review(replace(sample, takes_all=True), 4, self._seed).at(x)
 
     def by_deadline(
@@ -101,11 +101,11 @@ class TermsObjective:
             evaluator.deadline = math.inf
 
     def flops(self, sample: Sample) -> float:
-        """Of a gradient on the sample."""
+        """The flops of a gradient on the sample."""
         return self.evaluator.mean([sum(own.cost.of(own.count) for own in sample.terms)])[0]
 
     def balanced(self, sample: Sample, x: Tensor, fall: float, work: float) -> Sample:
-        """The loss has fallen by `fall`. The same rows serve each time, so the factors settle."""
+        """Measure the factors, always on the same rows. The loss has fallen `fall` times."""
 
         def trace(term: NamedTerm, own: TermSample) -> float:
             # Equal terms then draw equal rows.

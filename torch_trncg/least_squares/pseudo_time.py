@@ -131,7 +131,7 @@ def _with_inertia(
 
 
 def _trimmed_ratio(review: Review, stepped: Evaluation, before: Evaluation) -> float:
-    """Of the equations' residuals without their worst hundredth, which a corner may hold."""
+    """q: the equations' residual after the step over that before, without the worst 1%."""
 
     def trimmed(found: Evaluation) -> float:
         total = 0.0

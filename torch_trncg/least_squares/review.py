@@ -63,7 +63,7 @@ class Review:
 
     @property
     def flops(self) -> float:
-        """Of one evaluation."""
+        """The flops of one evaluation of the pools."""
         pairs = zip(self.sample.terms, self.pools, strict=True)
         return VALUE_WORK * self.evaluator.mean([sum(t.cost.of(len(pool)) for t, pool in pairs)])[0]
 
@@ -132,7 +132,7 @@ class Review:
     def grown(
         self, before: Evaluation, reached: Evaluation, fitted: Evaluation
     ) -> tuple[tuple[TermSample, ...], bool]:
-        """With whether the sample has failed. One that can grow to all of its rows has not."""
+        """The terms' new sizes, and whether they overfitted and cannot grow to all rows."""
         terms, progress = self.sample.terms, []
         for number, (own, w) in enumerate(
             zip(terms, weights_of(self.terms, self.sample), strict=True)
@@ -151,7 +151,7 @@ class Review:
     def drawn(
         self, terms: Sequence[TermSample], origin: Evaluation, best: Evaluation, reached: Evaluation
     ) -> Sample:
-        """Rows that a rejected step has made large count as large, so that the next sees them."""
+        """The next sample. It prefers rows that are large at `origin` or after the last step."""
         generator, drawn = torch.Generator("cpu").manual_seed(self.seed), []
         for number, (own, pool) in enumerate(zip(terms, self.pools, strict=True)):
             squares, arrays = origin.squares[number], origin.arrays[number]
@@ -172,7 +172,7 @@ class Review:
         return replace(sample, is_whole=True, origin=None, best=None)
 
     def _finite(self, found: Evaluation) -> Evaluation:
-        """Otherwise it raises the term's own error, or names the row."""
+        """The evaluation if it is finite. Otherwise raise the term's error, or name the row."""
 
         def check() -> None:
             for term, own, pool in zip(self.terms, self.sample.terms, self.pools, strict=True):

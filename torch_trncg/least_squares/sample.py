@@ -45,11 +45,11 @@ class TermSample:
     anchor: Tensor | None = None
 
     def resized(self, count: float) -> "TermSample":
-        """Its rows have yet to be drawn."""
+        """The term with this many rows, or all if that is nearly all. They are not yet drawn."""
         return replace(self, count=round(self.size if count >= _NEARLY_ALL * self.size else count))
 
     def with_all_rows(self) -> "TermSample":
-        """A sampler's term stays as it is."""
+        """The term with all of its fixed rows. One with a sampler stays as it is."""
         if self.size == math.inf:
             return self
         return replace(self, count=int(self.size), drawn=None, hard=None)
@@ -108,7 +108,7 @@ def graph_size(terms: Sequence[TermSample]) -> float:
 def closure_of(
     terms: Sequence[NamedTerm], sample: Sample, home: torch.device, memory: Memory
 ) -> Closure:
-    """In chunks, if one graph would exceed the memory."""
+    """The loss on the sample, in chunks if one graph would exceed the memory."""
     size = graph_size(sample.terms)
     chunks = 1 if size <= memory.sample_graph else math.ceil(size / memory.chunk_graph)
 
@@ -124,7 +124,7 @@ def closure_of(
 def _weighted_sum(
     term: NamedTerm, own: TermSample, number: int, chunks: int, home: torch.device
 ) -> Tensor:
-    """Its mean over the chunks is the term's part of the loss."""
+    """One chunk's loss for a term. The mean of these over the chunks is the term's loss."""
     chunks = chunks if own.count >= chunks else 1
     part, weight = slice(number % chunks, None, chunks), term.weight * own.factor * own.share
     rows = term.tensors if own.drawn is None else own.drawn.rows(term, home)

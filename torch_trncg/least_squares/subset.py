@@ -67,7 +67,7 @@ class Subset:
         )
 
     def with_hard(self, hard: "Subset | None", population: float) -> "Subset":
-        """A hard row stands only for itself, among all fixed rows or all that were ever drawn."""
+        """This pool with the hard rows added. Each of those has the weight 1/population."""
         if hard is None or len(self) >= population:
             return self
         if [t.shape[1:] for t in hard.tensors] != [t.shape[1:] for t in self.tensors]:
@@ -91,12 +91,12 @@ class Subset:
         return replace(self, scores=ratios.maximum(_MEMORY * self.scores))
 
     def hardest(self, most: int) -> "Subset | None":
-        """They join the next pool, as in the retain-resample-release of Daw et al. (2023)."""
+        """The rows to keep in the next pool, as in retain-resample-release (Daw et al., 2023)."""
         count = min(int((self.scores > _HARD).sum()), most)
         return self.at(self.scores.topk(count).indices) if count else None
 
     def by_importance(self, count: int, generator: torch.Generator) -> tuple["Subset", Tensor]:
-        """With the places drawn. Dividing each weight by its chance keeps the estimate unbiased."""
+        """A sample, and its places. Each weight is divided by its chance, so there is no bias."""
         count, scores = min(count, len(self)), self.scores.nan_to_num(posinf=0.0)
         shares = (part / (part @ self.weights) for part in (scores.sqrt(), scores))
         importance = self.weights * (1 + sum(shares, 0 * scores).nan_to_num_(0.0) / 2)
@@ -118,7 +118,7 @@ def _even(count: int) -> tuple[Tensor, Tensor]:
 
 
 def _inclusion_chances(importance: Tensor, count: int) -> Tensor:
-    """They add up to the count, and are in proportion to the importance but for a cap at 1."""
+    """Chances that add up to the count, in proportion to the importance but capped at 1."""
     largest = importance.sort(descending=True).values
     rests = largest.flip(0).cumsum(0).flip(0)[:count]
     # With the k largest capped, the others share count - k. The right k gives the largest scale.

@@ -58,7 +58,7 @@ class _Derivatives(TorchFunctionMode):
 
 @dataclass(frozen=True)
 class _Profile:
-    """Of a term on new points."""
+    """How a term's residual is spread over new points."""
 
     value: float
     first_value: float

@@ -55,7 +55,7 @@ def x_scale(point: Point, context: Context) -> float:
 
 
 def rounding(point: Point) -> float:
-    """Of the loss: its dtype's, or what it has been seen to have."""
+    """The rounding error of the loss: its dtype's, or the noise that was measured in it."""
     axis_scales = point.objective.axis_scales
     seen = max(point.original.noise, axis_scales.noise_at(point.value) if axis_scales else 0.0)
     return max(point.objective.eps * abs(point.value), seen / 2)

@@ -87,7 +87,7 @@ class FunctionObjective(Objective):
         return self.callables.fun(x, *self.callables.args)
 
     def value_near(self, x: Array) -> float:
-        """For a difference, which is charged as part of its gradient."""
+        """The value for a finite difference. Its cost counts as part of the gradient's."""
         value = self.guarded(lambda: _scalar(self.call(x)), lambda start: self.call(start.numpy()))
         return math.nan if value is None else value
 

@@ -64,7 +64,7 @@ class Point(ABC):
         return self._gradient()
 
     def forget_gradient(self) -> None:
-        """With all that was derived from it."""
+        """Drop the gradient, and all that was derived from it."""
         for name in ("derivative", "step_bounds", "interior", "masked", "grad_norm"):
             vars(self).pop(name, None)
 
@@ -135,7 +135,7 @@ class Point(ABC):
         return self.unmasked(self.objective.multiply(request, self.uncounted_product, PRODUCT_WORK))
 
     def exact_product(self, vector: Tensor) -> Tensor | None:
-        """Without differences, or None where that cannot be done."""
+        """H·vector without finite differences, or None where that cannot be done."""
         return None
 
     def uncounted_product(self, vector: Tensor) -> Tensor:

@@ -95,7 +95,7 @@ def covariance(
 def covariance_at(
     point: Point, split: Callable[[Tensor], list[Any]], likelihood: bool
 ) -> Covariance:
-    """Of all entries of the point. `split` gives their errors the form that the user knows."""
+    """The covariance of all entries of x. `split` gives their errors the user's shapes."""
     scatter = from_hessian(point) if likelihood else from_jacobian(point, Noise({"": None}))
     entries = Entries(point, torch.arange(len(point.x), device="cpu"), split)
     return scatter.of(entries, point.x.new_empty(0), stacklevel=4)
@@ -115,7 +115,7 @@ def _check(closure: Closure, noisy: object, sigma: object, likelihood: object) -
 
 
 def _places(wanted: Sequence[Tensor], flat: Flattener) -> Tensor:
-    """Of their entries in the flat vector."""
+    """The positions of these tensors' entries in the flat vector."""
     numbers = {id(parameter): number for number, parameter in enumerate(flat.parameters)}
     if not wanted or any(id(tensor) not in numbers for tensor in wanted):
         raise ValueError(

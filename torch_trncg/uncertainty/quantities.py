@@ -26,7 +26,7 @@ class Quantities(ABC):
         """The derivative of each along each row, as quantities × directions."""
 
     def scales(self, errors: Tensor) -> Tensor:
-        """By which a change of each counts as large or small."""
+        """The size of each quantity, against which a change in it is judged."""
         return errors
 
 

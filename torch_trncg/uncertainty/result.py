@@ -40,7 +40,7 @@ class Covariance:
         return "\n".join(f"{name:<{width}}  {_with_error(*rest)}" for name, *rest in self._rows)
 
     def _product(self) -> Tensor:
-        """With NaN for every pair that has no covariance."""
+        """The matrix, with NaN for every pair that has no covariance."""
         errors = self._root.new_tensor([error for _, _, error in self._rows])
         lacking = ~errors.isfinite()
         matrix = (self._root @ self._root.T).masked_fill_(lacking | lacking[:, None], math.nan)

@@ -149,7 +149,7 @@ def _by_nystrom(
 
 
 def _roots(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """From the largest, without the eigenvalues that are only rounding."""
+    """Roots of the eigenvalues, largest first, with their vectors. Rounding is left out."""
     values, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram))
     kept = values > 4 * torch.finfo(values.dtype).eps * values[:1].sum()
     return values[kept].sqrt(), vectors[:, kept]

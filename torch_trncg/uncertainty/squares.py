@@ -120,7 +120,7 @@ def from_jacobian(point: Point, noise: Noise) -> Scatter:
 
 
 def require_room(asked: int, columns: int, memory: Memory) -> None:
-    """For the result, and a few arrays with a row for each entry that is asked for."""
+    """Raise unless the result, and a few arrays with a row for each entry asked for, fit."""
     if 4 * 8 * asked * (asked + columns) > memory.limit:
         raise ValueError(
             f"The covariance of {asked:,} entries does not fit in memory_limit. Name the few "
@@ -188,7 +188,7 @@ def _is_squares(model: GaussNewton, point: Point) -> bool:
 
 
 def _is_saddle(point: Point) -> bool:
-    """J cannot show one, so this is known only where the Hessian is cheap."""
+    """Whether the Hessian is indefinite. It is tested only where it is cheap to form."""
     if len(point.x) > FEW:
         return False
     return is_indefinite(equilibrated_eigh(free_hessian(point))[1], point.objective.product_error)

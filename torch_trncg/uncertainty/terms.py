@@ -38,7 +38,7 @@ class TermsClosure:
         parameters, size = evaluator.parameters, memory.graph / len(terms)
 
         def rows_of(term: NamedTerm) -> tuple[Rows, float]:
-            """With their mean square, if they are all of the term's."""
+            """The rows to use, and their mean square if they are all of the term's."""
             if term.name in self.noise.sigmas or not term.size:
                 residuals = term.residuals(term.tensors).detach()
                 if term.size > 1 and term.size in residuals.shape[1:]:

@@ -106,7 +106,7 @@ class _SecondDifferences:
         return self._known[level]
 
     def error(self, level: int) -> float:
-        """Of this level's second difference, by the one below it."""
+        """The error of this level's second difference, judged by the level below it."""
         difference = self.difference(level)
         if not (0 < abs(difference) < math.inf and self.spacing(level - 1)):
             return math.inf

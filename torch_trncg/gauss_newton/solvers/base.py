@@ -45,7 +45,7 @@ class Subproblem:
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        """Those in which a direct solver works."""
+        """The coordinates in which a direct solver works."""
         coordinates, source = self.preconditioner, self.model.source
         if coordinates.weights is None:
             # A rotation alone would gain nothing, and would make weight decay a full matrix.
@@ -110,7 +110,7 @@ class System(Protocol):
     resolution: float
 
     def typical_curvature(self) -> float:
-        """From which the first λ is set."""
+        """A typical eigenvalue of G, from which the first λ is set."""
         return self.scale
 
     def solve(self, damping: float) -> Direction | None:

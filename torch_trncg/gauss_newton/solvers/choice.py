@@ -49,8 +49,8 @@ class SolverChoice:
     def system(self, problem: Subproblem, float64_slowdown: float) -> System:
         """A direct solver is charged here, and CG by its products."""
         budget, costs, cg = problem.budget, problem.model.costs(), self.cg.plan(problem)
-        # Of the two counts of a gradient's flops, the one by which a direct solver costs more.
-        # Slow float64 slows its arithmetic, and not its calls.
+        # A gradient's flops have two estimates. The lower is used, which makes a solver cost more.
+        # Slow float64 raises the cost of the solver's arithmetic, and not that of its calls.
         arithmetic = max(1 - budget.work.gradient.call_share, 0)
         unit = min(costs.gradient, budget.work.gradient.flops)
         slowdown = 1 + (float64_slowdown - 1) * arithmetic
@@ -82,7 +82,7 @@ class SolverChoice:
         return self.uses_direct or _is_few_constants(model)
 
     def _most_flops(self, problem: Subproblem, cg: Plan, gradient_flops: float) -> float:
-        """What a direct solver may cost. It lowers λ to where CG would be at its slowest."""
+        """The most that a direct solver may cost. Once in use, it is compared with CG's worst."""
         if _is_few_constants(problem.model):
             return math.inf
         if self.uses_direct:

@@ -185,7 +185,7 @@ class SketchedSystem(DirectSystem):
 
 
 def _size_of(vector: Tensor) -> Tensor:
-    """Over this, a vector is within float32's range."""
+    """A divisor that brings a vector within float32's range."""
     return vector.abs().max().clamp_(min=torch.finfo(vector.dtype).tiny)
 
 
