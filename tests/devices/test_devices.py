@@ -15,7 +15,6 @@ from torch.nn import functional as F
 
 from experiments.bench.meters import current_point
 from torch_trncg import TRNCG
-from torch_trncg.closures.unfused import replacements
 from torch_trncg.linalg.devices import float64_slowdown
 
 aten = torch.ops.aten
@@ -137,10 +136,8 @@ def test_sums_in_a_varying_order_are_no_change_of_data():
 def kernels():
     """Give the CPU another device's kernels, so that autograd records that device's nodes."""
     library = torch.library.Library("aten", "IMPL")
-    replacements.cache_clear()
     yield lambda name, kernel: library.impl(name, kernel, "CPU")
     library._destroy()
-    replacements.cache_clear()
 
 
 def assert_read_in_full(outputs, parameters):

@@ -5,7 +5,6 @@ normalisation, and even the gradient of a second-order physics loss through Laye
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -68,7 +67,6 @@ def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
 Replacements = dict[Callable[..., Tensor], Callable[..., Tensor]]
 
 
-@cache
 def replacements(device: torch.device) -> Replacements:
     """Some layers are one node only on some devices, and that node hides its weight's rows."""
     found: Replacements = {
