@@ -70,9 +70,9 @@ class Race:
     def _finalists(self, ranked: list[str], usual: list[str]) -> list[str]:
         count = self.settings.finalists
         others = [peer for peer in ranked if family_of(peer) not in usual][:count]
-        own = [[peer for peer in ranked if family_of(peer) == name][:count] for name in usual]
-        slow = _best_of_each(self.settings.slow_starters, ranked)
-        return [*(peer for settings in own for peer in settings), *others, *slow]
+        families = [*usual, *self.settings.slow_starters]
+        own = [[peer for peer in ranked if family_of(peer) == name][:count] for name in families]
+        return [*(peer for settings in own for peer in settings), *others]
 
     def _on_every_seed(self, setting: str) -> list[Trace]:
         return [self._run(setting, seed) for seed in self.settings.seeds]

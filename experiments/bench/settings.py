@@ -40,7 +40,7 @@ class Settings:
     heat_share: float = 0.25
     # So many of each usual peer's settings, and of the others', then run for the whole time.
     finalists: int = 2
-    # Peers that a short heat undersells. The best setting of each gets to the final.
+    # Peers that a short heat undersells. The best settings of each get to the final too.
     slow_starters: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:

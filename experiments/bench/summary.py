@@ -39,14 +39,15 @@ def _spread(values: list[float], show: Callable[[float], str] = figure) -> str:
 
 
 def _rows(result: Results, workload: Workload) -> Iterator[list[str]]:
-    """Ours, and then the peers. Each is compared with the first of ours."""
+    """The speed-up is our first optimizer's over a peer, or our second's over the first."""
     first = next(iter(result.ours.values()))
     others = {
         peer: [trace] for peer, trace in result.finalists.items() if peer not in result.finals
     }
     for setting, traces in (result.ours | result.finals | others).items():
         errors = _spread([t.least for t in traces]), figure(median(t.errors[-1] for t in traces))
-        ratio = "" if traces is first else speed_up(first[: len(traces)], traces)
+        sides = (traces, first) if setting in result.ours else (first[: len(traces)], traces)
+        ratio = "" if traces is first else speed_up(*sides)
         yield [setting, *errors, ratio, "; ".join(_notes(traces, workload.target))]
 
 

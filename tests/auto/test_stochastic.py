@@ -162,6 +162,20 @@ def test_on_terms_the_stochastic_steps_end_and_the_run_converges_on_all_rows():
     assert (report.converged, report.rows) == (True, {"data": len(x)})
 
 
+def test_a_cheap_model_with_a_costly_update_still_gets_small_batches():
+    table, traits, sizes = nn.Embedding(600, 12), torch.randn(600, 3), []
+    pairs = torch.randint(600, (40_000, 2))
+
+    def miss(pairs):
+        sizes.append(len(pairs))
+        return table(pairs).prod(1)[:, :9] - traits[pairs].prod(1).repeat(1, 3)
+
+    optimizer = TRNCG(table.parameters())
+    optimizer.step(LeastSquares({"ratings": Term(miss, pairs)}))
+    assert optimizer.report.curvature == "soap (averaged)"
+    assert max(sizes) < len(pairs) / 4
+
+
 def test_the_factors_of_a_wide_layer_keep_to_the_memory_given():
     shapes, like = ((800, 40), (800,)), torch.zeros(1)
     assert widest_axis(shapes, like, math.inf, 2**40) >= 800

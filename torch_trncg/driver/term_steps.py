@@ -28,6 +28,8 @@ from .solver import Solver
 
 # The updates in one iteration of stochastic steps.
 _UPDATES = 40
+# In first samples. However costly an update is, a larger batch would give too few of them.
+_LARGEST_BATCH = 6
 
 # Runs the steps that are not stochastic, on a sample's closure.
 Exact = Callable[[Closure], object]
@@ -161,7 +163,7 @@ class TermSteps:
             self._sampling.best, flat, 3 * flops, solver.memory
         )
         # A batch's arithmetic is twice its other costs: the calls, and the update.
-        multiple = 2 + 4 * own.update_flops(flat) / flops
+        multiple = min(2 + 4 * own.update_flops(flat) / flops, _LARGEST_BATCH)
 
         def update() -> None:
             current = state.stochastic = own
