@@ -25,8 +25,8 @@ from .state import Shown, TermValue
 # A pool has the rows of this many samples, and one more for each so many gradients of an iteration.
 _LEAST_POOL, _MOST_POOL, _GRADIENTS_A_POOL = 3, 8, 10
 # After stochastic steps, the others start on this many first samples' rows. They gain little until
-# their samples have grown, so they may add this many times the run's work before they are judged, or
-# the last number of times where J is costly.
+# their samples have grown, so they may add this many times the run's work before they are judged.
+# The last number is for rows with many residuals, where J is costly.
 _RESTART, _PATIENCE, _COSTLY_PATIENCE = 4, 7.0, 0.3
 # The last pass over all rows may always take these flops, which are about a tenth of a second's.
 _FREE_PASS = 1e10
