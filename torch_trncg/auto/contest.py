@@ -113,8 +113,8 @@ class Contest:
         elif self.work >= (1 + patience) * self.restarted_at:
             ours, theirs = (curve.forecast(self.work) for curve in (self.stochastic, self.exact))
             # A short curve gives a poor forecast, and little is lost by pausing one that is level.
-            is_owed = self.exact.is_slow(_LEVEL) and self.stochastic.work < self.exact.work
-            self.runs_stochastic = ours < theirs or is_owed
+            shares_work = self.exact.is_slow(_LEVEL) and self.stochastic.work < self.exact.work
+            self.runs_stochastic = ours < theirs or shares_work
         return False
 
     def _restarts(self) -> bool:

@@ -28,7 +28,7 @@ from .solver import Solver
 
 # The updates in one iteration of stochastic steps.
 _UPDATES = 40
-# In first samples. However costly an update is, a larger batch would give too few of them.
+# The most rows in a batch, over those in a first sample. Larger batches give too few updates.
 _LARGEST_BATCH = 6
 
 # Runs the steps that are not stochastic, on a sample's closure.
