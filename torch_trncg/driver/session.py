@@ -219,10 +219,7 @@ class Session:
         return float(vector)
 
     def any_rank(self, flag: bool) -> bool:
-        if self._ranks is None:
-            return flag
-        vector = torch.tensor([float(flag)], dtype=torch.float32, device=self.parameters.device)
-        return bool(self._ranks.largest(vector))
+        return self.mean_over_ranks(flag) > 0
 
 
 def _iterate(

@@ -234,7 +234,7 @@ def after_review(
 
 
 def has_stopped(trend: Trend) -> bool:
-    return trend.failures > max(_PATIENCE, trend.failures_before)
+    return trend.has_stopped(_PATIENCE)
 
 
 def is_level(history: History) -> bool:

@@ -12,6 +12,24 @@ from .nodes import Edge, backward, follow, kind
 from .outer_losses import OuterLoss, input_of
 
 
+class Pullback:
+    """Jᵀu with its graph. Its derivative along v gives Jv, or for a loss with no seed Hv."""
+
+    def __init__(
+        self, outputs: Sequence[Tensor | Edge], flat: Flattener, seeds: list[Tensor] | None = None
+    ) -> None:
+        self._flat, self._inputs = flat, seeds or flat.parameters
+        pulled = enumerate(backward(outputs, flat.parameters, seeds, create_graph=True))
+        with torch.enable_grad():
+            # A constant piece, as of a linear loss, has no graph and adds nothing.
+            self.pieces = {n: p.to_dense() for n, p in pulled if p is not None and p.requires_grad}
+
+    def along(self, vector: Tensor) -> tuple[Tensor | None, ...]:
+        """In the seeds, or without them in the parameters."""
+        parts = self._flat.split(vector)
+        return backward([*self.pieces.values()], self._inputs, [parts[n] for n in self.pieces])
+
+
 class Linearization:
     """Residual vectors hold the outer losses' whitened arrays, flattened and joined in order."""
 
@@ -30,10 +48,7 @@ class Linearization:
     def push(self, vector: Tensor) -> Tensor:
         """J·vector."""
         self._restore()
-        seeds, pulled = self._transposed
-        pieces = self.flat.split(vector)
-        changes = backward(list(pulled.values()), seeds, [pieces[number] for number in pulled])
-        return self._whitened(changes)
+        return self._whitened(self._transposed.along(vector))
 
     def pull(self, residuals: Tensor) -> Tensor:
         """Jᵀ·residuals."""
@@ -86,19 +101,9 @@ class Linearization:
         return [input_of(outer.site, outer.node) for outer in self.outer_losses]
 
     @cached_property
-    def _transposed(self) -> tuple[list[Tensor], dict[int, Tensor]]:
-        """Jᵀu as a graph in u. It is linear, so differentiating it gives Jv at any u."""
-        seeds = [
-            torch.zeros_like(outer.gradient, requires_grad=True) for outer in self.outer_losses
-        ]
-        edges = [outer.edge for outer in self.outer_losses]
-        pulled = backward(edges, self.flat.parameters, seeds, create_graph=True)
-        with torch.enable_grad():
-            return seeds, {
-                number: piece.to_dense()
-                for number, piece in enumerate(pulled)
-                if piece is not None and piece.requires_grad
-            }
+    def _transposed(self) -> Pullback:
+        seeds = [torch.zeros_like(own.gradient, requires_grad=True) for own in self.outer_losses]
+        return Pullback([outer.edge for outer in self.outer_losses], self.flat, seeds)
 
     def _whitened(self, changes: Sequence[Tensor | None]) -> Tensor:
         pairs = zip(self.outer_losses, changes, strict=True)

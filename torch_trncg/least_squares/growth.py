@@ -51,6 +51,10 @@ class Trend:
     failures_before: int = 0
     failures: int = 0
 
+    def has_stopped(self, patience: int) -> bool:
+        """Whether the failures since the last gain exceed the patience, and those before it."""
+        return self.failures > max(patience, self.failures_before)
+
     def after(self, values: Sequence[float], weights: Sequence[float], *, failed: bool) -> "Trend":
         """The trend after these values. Old and new ones get the same weights, the present."""
         now = sum(map(mul, weights, values))

@@ -57,16 +57,20 @@ class RowCost:
         return min(fitting, TILE) if self.on_cpu else fitting
 
 
-class _Meter(TorchFunctionMode):
-    """Counts what the graph does not show: derivatives, and tensors that need no gradient."""
+class Meter(TorchFunctionMode):
+    """Notes what the graph does not show: derivatives, and tensors that need no gradient."""
 
-    derivatives = entries = 0
+    def __init__(self) -> None:
+        super().__init__()
+        self.derivatives: list[list[Tensor]] = []
+        self.entries = 0
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        self.derivatives += bool(kwargs and kwargs.get("create_graph"))
         result = func(*args, **(kwargs or {}))
+        if kwargs and kwargs.get("create_graph"):
+            self.derivatives.append([d for d in result or () if d is not None and d.requires_grad])
         if isinstance(result, Tensor) and not result.requires_grad:
             self.entries += result.numel()
         return result
@@ -136,14 +140,14 @@ def _measured(term: NamedTerm, rows: Rows, parameters: Parameters) -> tuple[Tens
     """The residuals, and the cost of all these rows as if they were one."""
     # The graph must end at these rows, and not at all those from which they were selected.
     rows = tuple(tensor.detach().requires_grad_(tensor.requires_grad) for tensor in rows)
-    with _Meter() as meter:
+    with Meter() as meter:
         residuals = _residuals(term, rows)
     graph = Graph.of(residuals, parameters.parameters)
     cost = gradient_cost(graph) if graph else GradientCost(20 * CALL)
     calls = 2 * CALL * cost.nodes
     flops = cost.flops - calls - 20 * CALL + ENTRY * meter.entries
     size = (cost.entries + meter.entries) * residuals.itemsize
-    own = meter.derivatives, residuals.shape[1], residuals.is_cpu
+    own = len(meter.derivatives), residuals.shape[1], residuals.is_cpu
     return residuals.detach(), RowCost(calls, flops, size, *own)
 
 

@@ -47,7 +47,7 @@ def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResu
         return _before_the_phase(review, phase, reached, start)
     before = review.before(reached, start)
     trend, terms = review.sample.trend, review.sample.terms
-    has_stagnated = trend.failures > max(_PATIENCE, trend.failures_before)
+    has_stagnated = trend.has_stopped(_PATIENCE)
     if has_stagnated and phase.most_share < _RAISED:
         phase, trend = replace(phase, most_share=_RAISED), Trend()
     elif has_stagnated or phase.steps >= _MOST_STEPS:

@@ -6,13 +6,12 @@ as large as the derivatives that the equation should balance. Elsewhere they can
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ..graph.nodes import backward
+from .inspection import Meter
 from .objective import TermsObjective
 from .sample import Sample, TermSample
 from .subset import Subset
@@ -42,20 +41,6 @@ _ADD_FIELD = "Pass field= to its Term, for pseudo-time steps. See docs/hard-equa
 _HAS_FIELD = "Check its sign, or try a shorter interval. See docs/hard-equations.md."
 
 
-class _Derivatives(TorchFunctionMode):
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: list[Tensor] = []
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if func is torch.autograd.grad:
-            self.found += [own for own in result if own is not None and own.requires_grad]
-        return result
-
-
 @dataclass(frozen=True)
 class _Profile:
     """How a term's residual is spread over new points."""
@@ -78,10 +63,8 @@ def suspicion(
     is_level: bool,
 ) -> str:
     """A warning about the terms with the most derivatives, which are the equations, or nothing."""
-    most, evaluator = (
-        max((own.cost.derivatives for own in sample.terms if own.size), default=0),
-        objective.evaluator,
-    )
+    most = max((own.cost.derivatives for own in sample.terms if own.size), default=0)
+    evaluator = objective.evaluator
 
     def of(term: NamedTerm, own: TermSample, value: float) -> str:
         if not (term.weight and own.size > _NEIGHBOURS and own.cost.derivatives == most):
@@ -95,18 +78,12 @@ def suspicion(
         least = max(_SOLVED, evaluator.parameters.eps) * found.first_value
         if not (found.value > least and found.imbalance > _IMBALANCE):
             return ""
-        facts = {
-            "name": term.name,
-            "where": found.where,
-            "remedy": _HAS_FIELD if term.field else _ADD_FIELD,
-        }
+        remedy = _HAS_FIELD if term.field else _ADD_FIELD
+        facts = {"name": term.name, "where": found.where, "remedy": remedy}
         if term.tensors and found.value > _GAP * value:
             return _BETWEEN.format(own=value, new=found.value, **facts)
-        return (
-            _THIN_LAYER.format(share=found.share, **facts)
-            if is_level and found.share > _MOST
-            else ""
-        )
+        is_thin = is_level and found.share > _MOST
+        return _THIN_LAYER.format(share=found.share, **facts) if is_thin else ""
 
     if not most:
         return ""
@@ -135,12 +112,10 @@ def _profile(
 
 def _with_imbalance(term: NamedTerm, rows: Rows) -> Tensor:
     """Each row's mean square, and its residual over Σ|derivative·∂residual/∂derivative|."""
-    with _Derivatives() as derivatives:
+    with Meter() as meter:
         residuals = term.residuals(rows).flatten(1)
-    squares, own = (
-        residuals.detach().square(),
-        [d for d in derivatives.found if d.shape[:1] == (len(residuals),)],
-    )
+    squares = residuals.detach().square()
+    own = [d for call in meter.derivatives for d in call if d.shape[:1] == (len(residuals),)]
     slopes = backward([residuals], own, [residuals.detach()])
     parts = (
         (slope.conj() * d.detach()).abs().reshape(len(d), -1).sum(1)

@@ -20,6 +20,7 @@ from ..errors import is_out_of_memory
 from ..gauss_newton.reader import Reader
 from ..graph.gradient_cost import gradient_cost
 from ..graph.graph import Graph
+from ..graph.linearization import Pullback
 from ..graph.nodes import CUSTOM, backward, has_hooks
 from ..linalg.devices import float64_slowdown
 from .base import CheckResults, Objective
@@ -220,22 +221,11 @@ class Derivatives:
         return "_gradients" in vars(self)
 
     def product(self, vector: Tensor) -> Tensor:
-        pieces, gradients = self._parameters.split(vector), self._gradients
-        seeds = [pieces[number] for number in gradients]
-        return self._parameters.join(
-            backward(list(gradients.values()), self._parameters.parameters, seeds)
-        )
+        return self._parameters.join(self._gradients.along(vector))
 
     @cached_property
-    def _gradients(self) -> dict[int, Tensor]:
-        """With their graph. A constant one, as of a linear loss, has none and adds nothing."""
-        pieces = backward([self._loss], self._parameters.parameters, create_graph=True)
-        with torch.enable_grad():
-            return {
-                number: piece.to_dense()
-                for number, piece in enumerate(pieces)
-                if piece is not None and piece.requires_grad
-            }
+    def _gradients(self) -> Pullback:
+        return Pullback([self._loss], self._parameters)
 
 
 def raised_by_autograd(error: BaseException) -> bool:

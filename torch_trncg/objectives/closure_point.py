@@ -17,9 +17,7 @@ from ..gauss_newton.matrix import GaussNewton
 from ..gauss_newton.model import Curvature
 from ..gauss_newton.reader import Reader
 from ..graph.graph import Graph
-from ..graph.nodes import (
-    set_versions,
-)
+from ..graph.nodes import set_versions
 from ..linalg.vectors import dot
 from .autograd import AutogradPoint, Derivatives
 from .point import Point

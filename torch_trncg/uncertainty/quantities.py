@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..graph.layout import Flattener
-from ..graph.nodes import backward
+from ..graph.linearization import Pullback
 from ..objectives.point import Point
 
 
@@ -51,20 +51,15 @@ class Results(Quantities):
                 "The function in `of` must return a tensor with some entries, or a list of them; "
                 f"got {type(found).__name__}. Leave out item(), float() and numpy()."
             )
-        # Jᵀu is linear in u, so its derivative in u gives Jv for any v.
-        self._seeds = [torch.zeros_like(t, requires_grad=t.requires_grad) for t in tensors]
-        pulled: tuple[Tensor | None, ...] = ()
-        if all(tensor.requires_grad for tensor in tensors):
-            pulled = backward(tensors, flat.parameters, self._seeds, create_graph=True)
-        self._pulled = {
-            n: p.to_dense() for n, p in enumerate(pulled) if p is not None and p.requires_grad
-        }
-        if not self._pulled:
+        seeds = [torch.zeros_like(t, requires_grad=t.requires_grad) for t in tensors]
+        has_graph = all(tensor.requires_grad for tensor in tensors)
+        self._pullback = Pullback(tensors if has_graph else [], flat, seeds)
+        if not self._pullback.pieces:
             raise ValueError(
                 "The function in `of` must compute its results from params. Leave out detach() and "
                 "torch.no_grad()."
             )
-        self._flat, self._own = flat, Flattener(self._seeds)
+        self._own = Flattener(seeds)
         self.values, self.split = self._own.join(tensors).cpu(), self._own.split
         if not self.values.isfinite().all():
             raise ValueError("The function in `of` returned NaN or infinity, which has no error.")
@@ -76,11 +71,7 @@ class Results(Quantities):
     def changes(self, directions: Tensor) -> Tensor:
         changes = directions.new_empty((len(directions), len(self.values)))
         for change, direction in zip(changes, directions, strict=True):
-            pieces = self._flat.split(direction.contiguous())
-            seeds = [pieces[number] for number in self._pulled]
-            change.copy_(
-                self._own.join(backward([*self._pulled.values()], self._seeds, seeds)).cpu()
-            )
+            change.copy_(self._own.join(self._pullback.along(direction.contiguous())).cpu())
         return changes.T
 
     def scales(self, errors: Tensor) -> Tensor:

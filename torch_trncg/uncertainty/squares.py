@@ -72,10 +72,8 @@ class Noise:
 
 
 def from_jacobian(point: Point, noise: Noise) -> Scatter:
-    ranks, local = (
-        ranks_of(point.objective),
-        point.local if isinstance(point, DistributedPoint) else point,
-    )
+    ranks = ranks_of(point.objective)
+    local = point.local if isinstance(point, DistributedPoint) else point
     model = ranks.together(partial(read_squares, local)) if ranks else read_squares(local)
     jacobian = ScaledJacobian(model.source.in_dtype(torch.float64), free_entries(point), ranks)
     # The second is the change that moving each parameter by about its own size would make.
