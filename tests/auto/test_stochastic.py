@@ -13,7 +13,8 @@ from torch.nn import functional as F
 from torch_trncg import TRNCG, LeastSquares, Term
 from torch_trncg.auto.contest import Contest
 from torch_trncg.auto.stochastic import NAME
-from torch_trncg.kronecker.soap import widest_axis
+from torch_trncg.kronecker import soap
+from torch_trncg.kronecker.soap import Stacks, widest_axis
 
 X = torch.linspace(0, 5000, 40_000, dtype=torch.float64).square().sin().view(-1, 4)
 Y = (X @ torch.linspace(-2, 2, 48, dtype=torch.float64).view(4, 12).sin()).tanh()
@@ -174,6 +175,44 @@ def test_a_cheap_model_with_a_costly_update_still_gets_small_batches():
     optimizer.step(LeastSquares({"ratings": Term(miss, pairs)}))
     assert optimizer.report.curvature == "soap (averaged)"
     assert max(sizes) < len(pairs) / 4
+
+
+def test_running_statistics_keep_the_memory_that_their_momentum_asks_for():
+    model = nn.Sequential(norm := nn.BatchNorm1d(4, momentum=0.005), *mlp(4, 16, 12))
+    model.register_forward_pre_hook(lambda _, x: x[0] + 5)
+    train(model, TRNCG(model.parameters()), range(300))
+    assert float(norm.running_mean.mean()) == pytest.approx(5 * (1 - 0.995**300), rel=0.03)
+
+
+def test_a_network_with_costly_gradients_spends_nothing_on_curvature():
+    optimizer = TRNCG((model := mlp(4, 400, 400, 1)).parameters())
+    for x, y in zip(X.split(1500)[:4], Y.split(1500), strict=False):
+        optimizer.step(lambda x=x, y=y: F.mse_loss(model(x), y[:, :1]))
+    assert [row.curvature for row in optimizer.history] == [*3 * ["quasi-newton"], NAME]
+    assert optimizer.report.hvps == 0
+
+
+@pytest.mark.parametrize("widest", [1, 9, 40, 64])
+def test_a_kernel_is_rotated_along_each_axis_that_is_narrow_enough(widest):
+    kernel, stacks = torch.randn(40, 64, 9), Stacks([(40, 64, 3, 3)], widest, X.device)
+    bases = {n: torch.linalg.qr(torch.randn(1, n, n)).Q for _, n, _ in stacks.axes}
+    assert set(bases) == {n for n in kernel.shape if n <= widest}
+    each = [bases[n][0] if n in bases else torch.eye(n) for n in kernel.shape]
+    expected = torch.einsum("abc,ai,bj,ck->ijk", kernel, *each).flatten()
+    rotated, _ = stacks.into(kernel.flatten(), [*bases.values()])
+    assert torch.allclose(rotated.sort().values, expected.sort().values)
+    assert torch.allclose(stacks.out_of(rotated, [*bases.values()]), kernel.flatten())
+
+
+def test_the_size_of_a_group_changes_no_update(monkeypatch):
+    models = [model := mlp(4, 4, 5, 12), copy.deepcopy(model)]
+    for own, size, count in zip(models, (10**6, 10), (1, 3), strict=True):
+        monkeypatch.setattr(soap, "_GROUP", size)
+        soap.groups_of.cache_clear()
+        optimizer = train(own, TRNCG(own.parameters(), stochastic=True), range(30))
+        assert len(optimizer._solver.state.stochastic.soaps) == count
+    soap.groups_of.cache_clear()
+    assert torch.allclose(*(flat(own.parameters()) for own in models), atol=1e-6)
 
 
 def test_the_factors_of_a_wide_layer_keep_to_the_memory_given():

@@ -29,10 +29,12 @@ class Accelerated:
         return self.safeguard_due or point.grad_norm <= (context.options.grad_tol or 0.0)
 
     def propose(self, point: Point, context: StepContext) -> Point | None:
+        trial = self._cheapest(point, context) if context.avoids_setup else None
         if context.is_sample:
             self.annealing.observe(point)
-            return self._for_a_sample(point, replace(context, fraction=self.annealing.fraction))
-        trial = self._within_budget(point, context) or self._selected(point, context)
+            context = replace(context, fraction=self.annealing.fraction)
+            return trial or self._for_a_sample(point, context)
+        trial = trial or self._selected(point, context)
         decrease = point.value - trial.value if trial else 0.0
         self.safeguard_due = not decrease > _required_decrease(point, context)
         return trial
@@ -46,12 +48,10 @@ class Accelerated:
             context.state.curvature_note = note.strip()
         return trial
 
-    def _within_budget(self, point: Point, context: StepContext) -> Point | None:
-        """A call with no work left must still move, so it takes the step that needs no set-up."""
-        if point.objective.budget.remaining > 0:
-            return None
+    def _cheapest(self, point: Point, context: StepContext) -> Point | None:
         costs = self.selection.available(point, context)
-        return self.selection.step(min(costs, key=costs.__getitem__)).propose(point, context)
+        self._report(name := min(costs, key=costs.__getitem__), point, context)
+        return self.selection.step(name).propose(point, context)
 
     def _for_a_sample(self, point: Point, context: StepContext) -> Point | None:
         """Rates on different samples cannot be compared, so the preferred step always runs."""

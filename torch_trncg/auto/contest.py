@@ -9,8 +9,12 @@ again from the best point once it has fallen far.
 import math
 from dataclasses import dataclass, field, replace
 
+from ..budget import GradientCost
+
 # With more residuals than this in a row, finding J takes many gradients, so stochastic steps start.
 MOST_WIDTH = 8
+# In a loop they also start from these flops a gradient on, where the others take seconds each.
+_COSTLY = 1e9
 # On terms, the others still start with up to this many parameters, since their solves are cheap.
 SMALL = 500
 # A window of a curve has this share of its work, and its slope is taken back to the second.
@@ -25,6 +29,11 @@ _FALL, _WAIT = 1e3, 10.0
 def is_equation(differentiates: float, width: float) -> bool:
     """Whether a row holds a few residuals with derivatives, as in a physics-informed loss."""
     return bool(differentiates) and width <= MOST_WIDTH
+
+
+def is_costly(cost: GradientCost) -> bool:
+    """Whether a network is too large to open with Gauss-Newton steps, should it see batches."""
+    return cost.layered and cost.flops > _COSTLY and not cost.differentiates
 
 
 @dataclass(frozen=True)

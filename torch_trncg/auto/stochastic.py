@@ -15,7 +15,7 @@ from torch import Tensor
 from ..bounds.box import Box
 from ..budget import Memory
 from ..closures.parameters import Parameters
-from ..kronecker.soap import Shape, Soap, Stacks, stacks_of, widest_axis
+from ..kronecker.soap import Shape, Soap, Stacks, groups_of, widest_axis
 from ..linalg.vectors import is_finite
 from ..objectives.batch import Batch, Calling
 
@@ -43,11 +43,12 @@ class Update(NamedTuple):
 class Stochastic:
     x: Tensor
     average: Tensor
-    soap: Soap
+    soaps: tuple[Soap, ...]
     widest: int
     # Each entry's tensor's root mean square at the start.
     sizes: Tensor
-    # The count of updates from which the average is taken.
+    # The updates so far, and the count from which the average is taken.
+    count: int = 0
     averaged_from: int = 0
     # The share of the full length that steps take, and running means of the two losses that set it.
     share: float = 1.0
@@ -64,14 +65,17 @@ class Stochastic:
     def start(cls, x: Tensor, flat: Parameters, flops: float, memory: Memory) -> "Stochastic":
         """The state at x, for a loss whose gradient takes these flops."""
         widest = widest_axis(_shapes(flat), x, flops, memory.kronecker_factors)
-        soap = Soap.start(stacks_of(_shapes(flat), widest, x.device), x)
-        return cls(x, x, soap, widest, _sizes(x, flat))
+        soaps = tuple(Soap.start(own, x) for own in groups_of(_shapes(flat), widest, x.device))
+        return cls(x, x, soaps, widest, _sizes(x, flat))
+
+    @property
+    def probe_interval(self) -> int:
+        """The updates between evaluations of the average, which changes fastest at the start."""
+        return min(1 + self.count // _WARM_UP, _PROBE_INTERVAL)
 
     @property
     def probes(self) -> bool:
-        """Whether the next update evaluates the average. That changes fastest at the start."""
-        count = self.soap.count
-        return count % min(1 + count // _WARM_UP, _PROBE_INTERVAL) == 0
+        return self.count % self.probe_interval == 0
 
     @property
     def calling(self) -> Calling:
@@ -86,11 +90,11 @@ class Stochastic:
         return self.last_value + self.average_value - self.value
 
     def update_flops(self, flat: Parameters) -> float:
-        return self._stacks(flat).flops
+        return sum(stacks.flops for stacks in self._groups(flat))
 
     def moved_to(self, x: Tensor) -> "Stochastic":
         """The program has edited the parameters, so the earlier iterates are left out."""
-        return replace(self, x=x, average=x, averaged_from=self.soap.count)
+        return replace(self, x=x, average=x, averaged_from=self.count)
 
     def after(self, batch: Batch, flat: Parameters, box: Box | None) -> Update | None:
         """The update on this batch, or None if it is NaN or infinite at the average too."""
@@ -110,32 +114,33 @@ class Stochastic:
 
     def _probed(self, value: float, average_value: float) -> "Stochastic":
         """Adapt the step's length to the losses of the iterate and the average on one batch."""
-        count = self.soap.count
-        weight = max(0.2, _WARM_UP / (_WARM_UP + count))
+        early = _WARM_UP / (_WARM_UP + self.count)
+        weight = max(0.2, early)
         value = self.value + weight * (value - self.value)
         level = self.average_value + weight * (average_value - self.average_value)
         ratio = 1 + max(value - level, 0.0) / (abs(level) or math.inf)
-        change = (_MOST_RATIO / ratio) ** (
-            _WARM_UP / (_WARM_UP + count) if ratio > _MOST_RATIO else 0.05
-        )
+        change = (_MOST_RATIO / ratio) ** (early if ratio > _MOST_RATIO else 0.05)
         return replace(self, share=min(self.share * change, 1.0), value=value, average_value=level)
 
     def _updated(self, gradient: Tensor, flat: Parameters, box: Box | None) -> "Stochastic":
         if box is not None:
             gradient = gradient.masked_fill(box.blocks(self.x, -gradient), 0)
-        soap, direction = self.soap.step(self._stacks(flat), gradient)
-        count = soap.count
+        count, groups, x, soaps = self.count + 1, self._groups(flat), self.x.clone(), []
         length = self.share * _LENGTH * min(count / _WARM_UP, 1) / math.sqrt(1 + count / _DECAY)
-        # The rotations would otherwise move the entries that the program masks.
-        x = self.x.addcmul(direction.masked_fill_(gradient == 0, 0), self.sizes, value=-length)
-        x = flat.representable(box.project(x) if box else x)
-        if (averaged := count - self.averaged_from) <= _TAIL:
-            return replace(self, x=x, average=x, soap=soap)
-        average = flat.representable(self.average.lerp(x, _TAIL / averaged))
-        return replace(self, x=x, average=box.project(average) if box else average, soap=soap)
+        pieces = (v.split([stacks.size for stacks in groups]) for v in (x, gradient, self.sizes))
+        for stacks, soap, part, slope, sizes in zip(groups, self.soaps, *pieces, strict=True):
+            soap, direction = soap.step(stacks, slope, count)
+            # The rotations would otherwise move the entries that the program masks.
+            part.addcmul_(direction.masked_fill_(slope == 0, 0), sizes, value=-length)
+            soaps.append(soap)
+        average = x = flat.representable(box.project(x) if box else x)
+        if (averaged := count - self.averaged_from) > _TAIL:
+            average = flat.representable(self.average.lerp(x, _TAIL / averaged))
+            average = box.project(average) if box else average
+        return replace(self, x=x, average=average, soaps=tuple(soaps), count=count)
 
-    def _stacks(self, flat: Parameters) -> Stacks:
-        return stacks_of(_shapes(flat), self.widest, self.x.device)
+    def _groups(self, flat: Parameters) -> list[Stacks]:
+        return groups_of(_shapes(flat), self.widest, self.x.device)
 
 
 def _shapes(flat: Parameters) -> tuple[Shape, ...]:

@@ -41,6 +41,8 @@ class ModelState:
         self.unfused = False
         # Whether the closure may change the parameters itself, as a clamp does.
         self.written = False
+        # For how many batches one call counts in the running statistics of a normalisation.
+        self.batches_a_call = 1
         self._recurrent = self._is_recording = False
         # Whether some recurrent layer has a fused kernel on this device.
         self.has_fused_cells = False

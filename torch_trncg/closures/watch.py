@@ -64,6 +64,8 @@ class Watch(TorchFunctionMode):
     def _on_normalisation(self, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
         for tensor in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
             self._replay.watch_statistic(tensor)
+        if (batches := self._model_state.batches_a_call) > 1 and kwargs.get("momentum"):
+            kwargs["momentum"] = 1 - (1 - kwargs["momentum"]) ** batches
 
     def _on_hook(self, *_: object) -> None:
         self.hooked = True

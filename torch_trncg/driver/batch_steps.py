@@ -10,7 +10,8 @@ from typing import Any
 import torch
 
 from ..auto import stochastic
-from ..auto.contest import MOST_WIDTH, Contest
+from ..auto.contest import MOST_WIDTH, Contest, is_costly
+from ..auto.selection import Selection
 from ..auto.stochastic import Stochastic
 from ..budget import LimitReached, Limits
 from ..closures.capture import Closure
@@ -105,29 +106,28 @@ class BatchSteps:
     def _observe(self, loss: float, flops: float) -> None:
         state = self._solver.state
         contest, cost = state.contest, state.work.gradient
-        if not contest.work and cost.layered and cost.width > MOST_WIDTH:
+        is_wide = cost.layered and cost.width > MOST_WIDTH
+        if not contest.work and (is_wide or is_costly(cost)):
             contest.runs_stochastic = contest.stochastic_leads = True
-            contest.work = flops
+            contest.work, state.auto.selection = flops, Selection()
             # With wide rows Gauss-Newton steps overfit a batch, unless the loss is an equation.
-            contest.is_over = not cost.differentiates
+            contest.is_over = is_wide and not cost.differentiates
         else:
             contest.observe(loss, flops, _LEAST_EXACT, 0.0)
 
     def _stochastic_step(self, closure: Closure) -> bool:
         """Whether the batch was a new one. If not, nothing has been done."""
         session, solver, state = self._session, self._solver, self._solver.state
-        flat, flops, leads = (
-            session.parameters,
-            state.work.gradient.flops,
-            state.contest.stochastic_leads,
-        )
+        flat, flops = session.parameters, state.work.gradient.flops
+        leads = state.contest.stochastic_leads
         own = state.stochastic or Stochastic.start(session.start(), flat, flops, solver.memory)
         is_tested = own.last_x is not None and not solver.options.stochastic
-        is_tested &= own.soap.count % _TEST_INTERVAL == 0 or solver.expects_fixed_data
+        is_tested &= own.count % _TEST_INTERVAL == 0 or solver.expects_fixed_data
         # Several calls need their random numbers replayed.
         calling = own.calling if leads and not is_tested else replace(own.calling, is_plain=False)
         with session.batch(solver, closure, calling) as batch:
             held, replay = batch.model_state.start, batch.model_state.replay
+            batch.model_state.batches_a_call = own.probe_interval if leads else 1
             # The program sees the loss of the model that it holds.
             held_value = math.nan if leads else batch.value(held)
             if (update := own.after(batch, flat, session.box)) is None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from ..auto.contest import Contest, is_equation
+from ..auto.contest import Contest, is_costly, is_equation
 from ..auto.safeguard import safeguard_step
 from ..auto.steps.base import StepContext
 from ..auto.steps.newton import hessian_name
@@ -189,8 +189,15 @@ class Solver:
     def _fits_noise(self) -> bool:
         return self.state.auto.annealing.sees_noise and self.state.work.gradient.layered
 
+    @property
+    def _awaits_batches(self) -> bool:
+        """Whether stochastic steps may be about to take over, which would waste any set-up."""
+        state = self.state
+        is_unseen = (self._is_new_loss and state.changes <= 2) or not state.counts.iterations
+        return is_unseen and not state.sample.terms and is_costly(state.work.gradient)
+
     def _accelerated_iteration(self, point: Point, rule: StoppingRule) -> Point | None:
-        auto = self.state.auto
+        auto, has_work = self.state.auto, point.objective.budget.remaining > 0
         context = StepContext(
             self.options,
             self.state.method,
@@ -198,6 +205,7 @@ class Solver:
             goes_on=rule.goes_on,
             is_new_loss=self._is_new_loss,
             is_sample=self.is_sample,
+            avoids_setup=self._awaits_batches or not (self.is_sample or has_work),
         )
         if not auto.needs_safeguard(point, context):
             with self._transaction(point):

@@ -5,7 +5,7 @@ It needs only gradients, so it serves any operation and any loss.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import torch
@@ -26,75 +26,95 @@ _JOINED = 256
 _FREE_FLOPS = 5e8
 # A moment, its basis, their replacements and LAPACK's workspace.
 _COPIES = 6
+# Tensors are updated in groups of about this many entries. Their temporaries then stay in cache,
+# and are not mapped anew at each allocation, which doubled the time of an update of ResNet-18.
+_GROUP = 2**19
 
 
 class Stacks:
-    """The parameters as stacks of arrays of one shape, so that one call rotates many of them."""
+    """Consecutive tensors as stacks of arrays of one shape, so that one call rotates many."""
 
     def __init__(self, shapes: Sequence[Shape], widest: int, device: torch.device) -> None:
         by_shape: dict[Shape, list[Tensor]] = {}
         for array in _arrays(shapes):
-            by_shape.setdefault(tuple(array.shape), []).append(array)
-        self.shapes = [(len(arrays), *shape) for shape, arrays in by_shape.items()]
-        self.sizes, self._widest = list(map(math.prod, self.shapes)), widest
+            # The axes that are rotated go last, where a product takes them without a copy.
+            axes = sorted(range(array.dim()), key=lambda axis: 1 < array.shape[axis] <= widest)
+            by_shape.setdefault((array := array.permute(axes)).shape, []).append(array)
+        # For each stack: its arrays, and the lengths of the axes that are rotated.
+        self._stacks = [(len(a), [n for n in s if 1 < n <= widest]) for s, a in by_shape.items()]
+        self._sizes = [len(arrays) * math.prod(shape) for shape, arrays in by_shape.items()]
         order = torch.cat([a.reshape(-1) for arrays in by_shape.values() for a in arrays])
-        places = torch.empty_like(order).scatter_(0, order.long(), _count(len(order)))
-        # Each stacked entry's place in the flat vector, and the inverse of that.
-        self.order, self.places = order.to(device), places.to(device)
+        self.size, self._order, self._places = len(order), None, None
+        if not torch.equal(order, _count(self.size)):
+            # Each stacked entry's place in the flat vector, and the inverse of that.
+            self._order, self._places = order.to(device), order.argsort().int().to(device)
 
     @property
     def axes(self) -> list[tuple[int, int, int]]:
         """For each axis that is rotated: its stack's arrays, its length and its stack's entries."""
-        return [(s[0], n, math.prod(s)) for s in self.shapes for n in s[1:] if self._rotates(n)]
+        stacks = zip(self._stacks, self._sizes, strict=True)
+        return [(count, n, size) for (count, lengths), size in stacks for n in lengths[::-1]]
 
     @property
     def flops(self) -> float:
         """The flops of one update."""
-        return 20 * (CALL + ENTRY * len(self.order) / 4) + sum(
+        return 20 * (CALL + ENTRY * self.size / 4) + sum(
             4 * CALL + 5 * entries * n + 2 * count * factorization_flops(n) / _REFRESH
             for count, n, entries in self.axes
         )
 
-    def rotated(
-        self, vector: Tensor, bases: Sequence[Tensor], unfoldings: list[Tensor] | None = None
-    ) -> Tensor:
-        """Each product moves its axis to the end, so that after the last all are back in order.
+    def into(self, vector: Tensor, bases: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """A flat vector in the bases, and for each axis the matrices whose rows lie along it."""
+        vector = vector if self._order is None else vector.index_select(0, self._order)
+        parts, unfoldings = [], []
+        for stack, (count, lengths) in zip(vector.split(self._sizes), self._stacks, strict=True):
+            for length in reversed(lengths):
+                # Each product moves the last axis to the front.
+                unfoldings.append(stack.view(count, -1, length).mT)
+                stack = torch.bmm(bases[len(unfoldings) - 1].mT, unfoldings[-1])
+            parts.append(stack.view(-1))
+        return torch.cat(parts), unfoldings
 
-        `unfoldings` receives each stack as matrices whose rows lie along one rotated axis.
-        """
-        remaining, parts = iter(bases), []
-        for stack, (count, *lengths) in zip(vector.split(self.sizes), self.shapes, strict=True):
+    def out_of(self, rotated: Tensor, bases: Sequence[Tensor]) -> Tensor:
+        """The inverse of `into`."""
+        remaining, parts = list(bases), []
+        for stack, (count, lengths) in zip(
+            rotated.split(self._sizes)[::-1], self._stacks[::-1], strict=True
+        ):
             for length in lengths:
-                matrices = stack.reshape(count, length, -1)
-                stack = matrices.mT
-                if self._rotates(length):
-                    stack = torch.bmm(stack, next(remaining))
-                    if unfoldings is not None:
-                        unfoldings.append(matrices)
-            parts.append(stack.reshape(-1))
-        return torch.cat(parts)
-
-    def _rotates(self, length: int) -> bool:
-        return 1 < length <= self._widest
+                stack = torch.bmm(stack.view(count, length, -1).mT, remaining.pop().mT)
+            parts.append(stack.view(-1))
+        vector = torch.cat(parts[::-1])
+        return vector if self._places is None else vector.index_select(0, self._places)
 
 
-stacks_of = lru_cache(maxsize=2)(Stacks)
+@lru_cache(maxsize=2)
+def groups_of(shapes: tuple[Shape, ...], widest: int, device: torch.device) -> list[Stacks]:
+    """A new group starts only at a matrix, so that each bias stays with its own."""
+    groups: list[list[Shape]] = [[]]
+    for shape in shapes:
+        size, before = math.prod(shape), sum(map(math.prod, groups[-1]))
+        if len(shape) > 1 and size and before and before + size > _GROUP:
+            groups.append([])
+        groups[-1].append(shape)
+    return [Stacks(group, widest, device) for group in groups]
 
 
 def widest_axis(shapes: tuple[Shape, ...], like: Tensor, gradient_flops: float, memory: int) -> int:
     """The longest axis that is rotated, within the memory and about the flops of a gradient."""
     for widest in (1024 >> halvings for halvings in range(11)):
-        stacks = stacks_of(shapes, widest, like.device)
-        size = _COPIES * like.itemsize * sum(count * n * n for count, n, _ in stacks.axes)
-        rotations = stacks.flops - 5 * ENTRY * len(like)
-        if size <= memory and rotations <= gradient_flops + _FREE_FLOPS:
+        groups = groups_of(shapes, widest, like.device)
+        entries = _COPIES * sum(count * n * n for own in groups for count, n, _ in own.axes)
+        rotations = sum(stacks.flops for stacks in groups) - 5 * ENTRY * len(like)
+        if like.itemsize * entries <= memory and rotations <= gradient_flops + _FREE_FLOPS:
             break
     return widest
 
 
 @dataclass(frozen=True)
 class Soap:
-    count: int
+    """The state of one group."""
+
     # Of the gradient and its square, in the bases.
     mean: Tensor
     square: Tensor
@@ -106,13 +126,11 @@ class Soap:
     def start(cls, stacks: Stacks, like: Tensor) -> "Soap":
         moments = tuple(like.new_zeros((count, n, n)) for count, n, _ in stacks.axes)
         bases = tuple(moment + _identity(moment) for moment in moments)
-        return cls(0, torch.zeros_like(like), torch.zeros_like(like), moments, bases)
+        return cls(like.new_zeros(stacks.size), like.new_zeros(stacks.size), moments, bases)
 
-    def step(self, stacks: Stacks, gradient: Tensor) -> tuple["Soap", Tensor]:
-        """The next state, and a direction of ascent whose entries are at most about 1."""
-        count, moments = self.count + 1, self.moments
-        unfoldings: list[Tensor] = []
-        rotated = stacks.rotated(gradient.index_select(0, stacks.order), self.bases, unfoldings)
+    def step(self, stacks: Stacks, gradient: Tensor, count: int) -> tuple["Soap", Tensor]:
+        """The state after update `count`, and a direction of ascent with entries up to about 1."""
+        (rotated, unfoldings), moments = stacks.into(gradient, self.bases), self.moments
         if count % 2 == 0 or count < _REFRESH:
             # Rotating the other axes leaves the moment along this one as it is.
             weight = max(_MOMENT, 1 / count)
@@ -124,17 +142,17 @@ class Soap:
         square = self.square.lerp(rotated.square(), max(_SQUARE, 1 / count))
         # Nesterov's momentum, as in Dozat (2016).
         scaled = mean.lerp(rotated, _MEAN).div_(square.sqrt().clamp_(min=_least_root(square)))
-        direction = stacks.rotated(scaled, [basis.mT for basis in self.bases])
-        state = Soap(count, mean, square, moments, self.bases)
+        state = Soap(mean, square, moments, self.bases)
         if count % _REFRESH == 0 or count in (1, 2, 4, 8):
             state = state._in_new_bases(stacks)
-        return state, direction.index_select(0, stacks.places)
+        return state, stacks.out_of(scaled, self.bases)
 
     def _in_new_bases(self, stacks: Stacks) -> "Soap":
         bases = tuple(map(_eigenvectors, self.moments))
-        changes = [old.mT @ new for old, new in zip(self.bases, bases, strict=True)]
-        square = stacks.rotated(self.square, [change.square() for change in changes])
-        return replace(self, mean=stacks.rotated(self.mean, changes), square=square, bases=bases)
+        overlaps = [(new.mT @ old).square() for old, new in zip(self.bases, bases, strict=True)]
+        square = stacks.into(stacks.out_of(self.square, overlaps), [*map(_identity, bases)])[0]
+        mean = stacks.into(stacks.out_of(self.mean, self.bases), bases)[0]
+        return Soap(mean, square, self.moments, bases)
 
 
 def _arrays(shapes: Sequence[Shape]) -> list[Tensor]:
@@ -165,7 +183,7 @@ def _least_root(square: Tensor) -> float:
 
 
 def _identity(like: Tensor) -> Tensor:
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
 
 
 def _count(size: int) -> Tensor:

@@ -51,30 +51,30 @@ class Batch:
 
     def value(self, x: Tensor, *, is_trial: bool = False) -> float:
         """At a trial point a numerical error counts as NaN."""
-        return float(self._mean(lambda: self._call(x, gradient=False), widen(x[:1]), is_trial))
+        return self._mean(x, widen(x[:0]), is_trial)[0]
 
     def first_order(self, x: Tensor, *, is_trial: bool = False) -> tuple[float, Tensor, Tensor]:
         """The value, the gradient as the closure left it, and x as the closure left it."""
-        found = self._mean(lambda: self._call(x, gradient=True), x.new_empty(len(x) + 1), is_trial)
-        model_state = self.model_state
-        return (
-            float(found[0]),
-            found[1:],
-            model_state.parameters.read() if model_state.written else x,
-        )
+        found, model_state = self._mean(x, x, is_trial), self.model_state
+        return *found, model_state.parameters.read() if model_state.written else x
 
-    def _mean(self, compute: Callable[[], Tensor], like: Tensor, is_trial: bool) -> Tensor:
+    def _mean(self, x: Tensor, like: Tensor, is_trial: bool) -> tuple[float, Tensor]:
+        """The value, and a vector like the given one: the gradient, unless that is empty."""
         try:
-            local = compute()
+            value, gradient = self._call(x, gradient=like is x)
         except BaseException as error:
             if not (is_trial and isinstance(error, Exception) and is_numerical(error)):
                 if ranks := self._ranks(True):
-                    ranks.send_failure(like)
+                    ranks.send_failure(like.new_empty(len(like) + 1))
                 raise
-            local = torch.full_like(like, math.nan)
-        return ranks.mean(lambda: local, like) if (ranks := self._ranks(False)) else local
+            value, gradient = math.nan, torch.full_like(like, math.nan)
+        if not (ranks := self._ranks(False)):
+            return value, gradient
+        message = torch.cat([like.new_full((1,), value), gradient])
+        message = ranks.mean(lambda: message, message)
+        return float(message[0]), message[1:]
 
-    def _call(self, x: Tensor, *, gradient: bool) -> Tensor:
+    def _call(self, x: Tensor, *, gradient: bool) -> tuple[float, Tensor]:
         model_state, parameters = self.model_state, self.model_state.parameters
         parameters.load(x)
         model_state.replay.rewind()
@@ -89,11 +89,11 @@ class Batch:
             self.returned = recording.as_returned(model_state.sign)
         self._calls += 1
         if not gradient:
-            return widen(x.new_empty(1)).fill_(recording.value)
+            return recording.value, x[:0]
         self._counts.grad_evals += 1
         found: Gradient | None = recording.left_gradient or recording.gradient
         found = found or Derivatives(recording.loss, parameters).gradient()
-        return torch.cat([x.new_full((1,), recording.value), found.vector])
+        return recording.value, found.vector
 
     def _watched(self, *, entry: bool) -> Recording:
         model_state = self.model_state

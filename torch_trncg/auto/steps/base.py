@@ -25,6 +25,8 @@ class StepContext(Context):
     # Whether the loss differs from the last iteration's, and whether it is one sample of many.
     is_new_loss: bool = False
     is_sample: bool = False
+    # Whether to take the step with the least set-up, as a call with no work left must.
+    avoids_setup: bool = False
     # The share of a step to take. It is below 1 where steps must average out the samples' noise.
     fraction: float = 1.0
 
