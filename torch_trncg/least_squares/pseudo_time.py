@@ -25,12 +25,13 @@ _PLAIN = 8
 _POWER, _TARGET, _LEAST = 0.2, 0.5, 0.01
 # The phase ends once a step changes the field by less than this share.
 _SETTLED = 1e-3
-# A step with the largest w has failed if it leaves this share of its residual. After so many of
-# those without a new least loss the phase has stagnated. The last number bounds its steps.
+# For this many steps w stays below its first value. In a longer phase it also follows each rise of
+# the loss, to this power and up to this many times its first value, as in Mulder and van Leer
+# (1985). A step that is longer than the time scale of an unstable state makes that state stable.
+_SHORT_PHASE, _RISE_POWER, _RAISED = 60, 0.25, 4.0
+# From then on, a step with a large w has failed if it leaves this share of its residual. After so
+# many of those without a new least loss the phase has stagnated. The last number bounds its steps.
 _UNSOLVED, _PATIENCE, _MOST_STEPS = 0.75, 20, 2000
-# w stays below its first value until the phase stagnates, and then below this many times that. An
-# implicit step that is longer than the time scale of an unstable state makes that state stable.
-_RAISED = 4.0
 
 _GIVEN_UP = (
     "has given up pseudo-time stepping on the term {}, whose steps could not be solved, and goes "
@@ -47,10 +48,7 @@ def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResu
         return _before_the_phase(review, phase, reached, start)
     before = review.before(reached, start)
     trend, terms = review.sample.trend, review.sample.terms
-    has_stagnated = trend.has_stopped(_PATIENCE)
-    if has_stagnated and phase.most_share < _RAISED:
-        phase, trend = replace(phase, most_share=_RAISED), Trend()
-    elif has_stagnated or phase.steps >= _MOST_STEPS:
+    if trend.has_stopped(_PATIENCE) or phase.steps >= _MOST_STEPS:
         if not RISE * before.loss < (first := review.at(began)).loss:
             names = " and ".join(repr(term.name) for term in review.terms if term.field)
             checks.warn("pseudo-time", _GIVEN_UP.format(names), stacklevel=7)
@@ -64,14 +62,16 @@ def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResu
         fitted = _with_inertia(own, own.at(reached.x), [term.anchor for term in terms])
         terms, _ = review.grown(before, stepped, fitted)
     left = _trimmed_ratio(review, stepped, before)
-    share = min(phase.share * (max(left, _LEAST) / _TARGET) ** _POWER, phase.most_share)
+    share = min(phase.share * (max(left, _LEAST) / _TARGET) ** _POWER, max(phase.share, 1.0))
+    if (is_long := phase.steps >= _SHORT_PHASE) and best.loss > before.loss > 0:
+        share = min(share * (best.loss / before.loss) ** _RISE_POWER, _RAISED)
     gain = gain_of(before.loss, stepped.loss)
     if best is reached and _change(review, reached, before) < _SETTLED:
         return Verdict(_drawn(review, terms, None, best, reached), best, gain)
     sample = _drawn(
         review, terms, replace(phase, steps=phase.steps + 1, share=share), best, reached
     )
-    failed = left > _UNSOLVED and share == phase.most_share
+    failed = is_long and left > _UNSOLVED and share >= 1
     trend = trend.after(best.values, weights_of(review.terms, sample), failed=failed)
     return Verdict(replace(sample, trend=trend), best, gain)
 

@@ -63,9 +63,8 @@ class Phase:
     # Each term's first inertia, and the point where the phase began.
     first: tuple[float, ...] = ()
     start: Tensor | None = None
-    # The share of those inertias that the terms have now, and the most that they may have.
+    # The share of those inertias that the terms have now.
     share: float = 1.0
-    most_share: float = 1.0
 
     @property
     def is_on(self) -> bool:
