@@ -158,12 +158,13 @@ class TermSteps:
         solver, state, flat = self._solver, self._solver.state, self._session.parameters
         evaluator, sample = self._evaluator, state.sample
         first = sum(t.cost.of(min(t.cost.first_count, t.size)) for t in sample.terms)
-        (flops,) = evaluator.mean([first])
+        flops, calls = evaluator.mean([first, sum(t.cost.calls for t in sample.terms)])
         own = state.stochastic or Stochastic.start(
             self._sampling.best, flat, 3 * flops, solver.memory
         )
         # A batch's arithmetic is twice its other costs: the calls, and the update.
-        multiple = min(2 + 4 * own.update_flops(flat) / flops, _LARGEST_BATCH)
+        others = calls + own.update_flops(flat)
+        multiple = min(max(2 * others / (flops - calls + 1), 1), _LARGEST_BATCH)
 
         def update() -> None:
             current = state.stochastic = own
@@ -179,7 +180,7 @@ class TermSteps:
         evaluator.run(update, solver.options.seed + 7919 * (1 + own.batches // _UPDATES))
         assert state.stochastic is not None
         state.work.total, evaluator.deadline = state.work.total + _UPDATES, math.inf
-        cost = flops * (1 + multiple) / 2 + own.update_flops(flat)
+        cost = others + multiple * (flops - calls)
         self._sampling.review(state.stochastic.average, _UPDATES * cost)
         solver.count_iteration(stochastic.NAME)
         if termination.ends_stochastic_steps(state.contest):
