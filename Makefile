@@ -40,10 +40,9 @@ pinnacle records: .venv/.demo
 	$(BIN)/python -m experiments.bench $(or $(CONFIG),configs/$@.toml)
 
 networks: .venv/.bench
-	$(BIN)/python -m experiments.bench $(or $(CONFIG),configs/networks.toml)
-
 equations: .venv/.demo
-	set -e; for config in $(or $(CONFIG),configs/equations*.toml); do \
+networks equations:
+	set -e; for config in $(or $(CONFIG),configs/$@*.toml); do \
 		$(BIN)/python -m experiments.bench $$config; done
 
 scripts: .venv/.bench

@@ -128,6 +128,22 @@ def test_a_slow_starter_can_win_after_losing_its_heat(slow_starters, winner, tmp
     assert next(iter(race.Race(config, "fit").results().finals)) == winner
 
 
+def test_the_table_of_ratios_pairs_seeds_and_takes_each_familys_best_setting():
+    def results(*ours):
+        soap, *own = ([Trace([1], [e]) for e in errors] for errors in ([1, 2, 4], ours, [9, 3]))
+        finalists = dict(zip(["adam:1", "adam:2"], own[1], strict=True))
+        return race.Results({"trncg": own[0]}, {"soap:1": soap}, finalists)
+
+    table = summary.ratio_table({"a": results(8, 1, 8), "b": results(8, 16, 4)}, "soap")
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()]
+    assert rows[0] == ["Workload", "soap", "trncg", "adam"]
+    assert rows[2:] == [
+        ["a", "2", "2", "3"],
+        ["b", "2", "8", "3"],
+        ["Geometric mean", "", "4", "3"],
+    ]
+
+
 def test_a_peer_that_is_lucky_on_the_first_seed_is_not_the_best(tmp_path, monkeypatch):
     losses = {"soap:1": [0.1, 9, math.nan], "lbfgs": [0.2, 20, 0.3]}
 

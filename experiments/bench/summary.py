@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from statistics import median
+from statistics import geometric_mean, median
 
 from ..clock import Trace
 from ..store import markdown_table
 from .plots import draw_races
-from .race import Results
-from .settings import Settings, Workload
+from .race import Results, ranking
+from .settings import Settings, Workload, family_of
 
 
 def summarise(settings: Settings, results: Mapping[str, Results]) -> str:
@@ -20,8 +20,32 @@ def summarise(settings: Settings, results: Mapping[str, Results]) -> str:
         for name, result in results.items()
         for row in _rows(result, settings.workloads[name])
     ]
-    (folder / "summary.md").write_text((text := markdown_table(header, rows)) + "\n", "utf-8")
+    text = markdown_table(header, rows)
+    if len(settings.usual) == 1 and len(results) > 1:
+        text += "\n\n" + ratio_table(results, *settings.usual)
+    (folder / "summary.md").write_text(text + "\n", "utf-8")
     return f"{text}\n\nThe plot and every run's figures are in {folder}."
+
+
+def ratio_table(results: Mapping[str, Results], usual: str) -> str:
+    """Each family's least error over the usual peer's on the same seed, at their best settings."""
+    rows, columns = [], {}
+    for name, result in results.items():
+        first_seeds = {peer: [result.finalists[peer]] for peer in ranking(result.finalists)}
+        best: dict[str, list[Trace]] = {}
+        for setting, traces in (*result.ours.items(), *result.finals.items(), *first_seeds.items()):
+            best.setdefault(family_of(setting), traces)
+        theirs = [trace.least for trace in best.pop(usual)]
+        for family, traces in best.items():
+            ratio = median(own.least / other for own, other in zip(traces, theirs, strict=False))
+            columns.setdefault(family, {})[name] = ratio
+        rows.append([name, figure(median(theirs))])
+    rows.append(["Geometric mean", ""])
+    for ratios in columns.values():
+        ratios[rows[-1][0]] = geometric_mean(ratios.values())
+        for row in rows:
+            row.append(figure(ratios[row[0]]) if row[0] in ratios else "")
+    return markdown_table(["Workload", usual, *columns], rows)
 
 
 def speed_up(ours: Sequence[Trace], theirs: Sequence[Trace]) -> str:

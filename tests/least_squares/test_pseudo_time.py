@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers import flat, mlp, relative_error
 
+from experiments.problems import build
 from torch_trncg import TRNCG, LeastSquares, Status, Term
 from torch_trncg.compat import LBFGS
 
@@ -54,6 +55,15 @@ def test_the_true_solution_is_found(given):
     during = [row for row in optimizer.history if row.inertias]
     assert 0 < len(during) < len(optimizer.history)
     assert all(row.status is Status.RUNNING for row in during)
+
+
+def test_the_inertia_rises_above_its_first_value_where_an_unstable_state_is_faster():
+    problem = build("fitzhugh-nagumo", 2)
+    optimizer = TRNCG(problem.model.parameters())
+    optimizer.run(problem.terms, max_iter=260, callback=lambda _: problem.error() < 0.05)
+    first, *later = (row.inertias["equation"] for row in optimizer.history if row.inertias)
+    assert max(later[:50]) <= first < max(later)
+    assert problem.error() < 0.05
 
 
 def test_the_swap_finds_it_too():

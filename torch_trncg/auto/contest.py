@@ -13,8 +13,8 @@ from ..budget import GradientCost
 
 # With more residuals than this in a row, finding J takes many gradients, so stochastic steps start.
 MOST_WIDTH = 8
-# In a loop they also start from these flops a gradient on, where the others take seconds each.
-_COSTLY = 1e9
+# In a loop they also start if a gradient takes more flops than this, which is a few milliseconds.
+_COSTLY = 1e8
 # On terms, the others still start with up to this many parameters, since their solves are cheap.
 SMALL = 500
 # A window of a curve has this share of its work, and its slope is taken back to the second.
