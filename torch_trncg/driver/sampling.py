@@ -81,8 +81,8 @@ class Sampling:
         """Judge on new rows the point that these flops have reached, and draw the next sample."""
         solver, state, objective = self._solver, self._solver.state, self.objective
         gradient = objective.flops(state.sample)
-        # Stochastic steps do not use the sample, so their pool need offer no choice of rows.
-        least = 1 if state.contest.runs_stochastic else _LEAST_POOL
+        # Stochastic steps do not use the sample, so their pool may be smaller than it.
+        least = 0.25 if state.contest.runs_stochastic else _LEAST_POOL
         ratio = min(max(flops / gradient / _GRADIENTS_A_POOL, least), _MOST_POOL)
         review = objective.review(state.sample, ratio, solver.next_seed())
         reached = review.at(x)
