@@ -26,7 +26,7 @@ _POWER, _TARGET, _LEAST = 0.2, 0.5, 0.01
 # The phase ends once a step changes the field by less than this share.
 _SETTLED = 1e-3
 # For this many steps w stays below its first value. In a longer phase it also follows each rise of
-# the loss, to this power and up to this many times its first value, as in Mulder and van Leer
+# the loss, to this power and up to this many times its first value, after Mulder and van Leer
 # (1985). A step that is longer than the time scale of an unstable state makes that state stable.
 _SHORT_PHASE, _RISE_POWER, _RAISED = 60, 0.25, 4.0
 # From then on, a step with a large w has failed if it leaves this share of its residual. After so
