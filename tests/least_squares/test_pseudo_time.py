@@ -3,6 +3,7 @@
 import copy
 import io
 import warnings
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from helpers import flat, mlp, relative_error
 from experiments.problems import build
 from torch_trncg import TRNCG, LeastSquares, Status, Term
 from torch_trncg.compat import LBFGS
+from torch_trncg.driver.termination import is_level
 
 PHASE = "pseudo-time"
 
@@ -80,6 +82,13 @@ def test_without_a_field_the_false_solution_draws_one_warning(count, reason):
     assert error() > 0.9
     assert len(found) == 1
     assert "'growth'" in str(found[0].message)
+
+
+@pytest.mark.parametrize(("late_rows", "expected"), [(100, False), (10_000, True)])
+def test_a_few_costly_iterations_without_a_gain_make_a_loss_level(late_rows, expected):
+    falling = [SimpleNamespace(loss=0.5**k, rows={"equation": 100}) for k in range(40)]
+    level = 4 * [SimpleNamespace(loss=0.5**40, rows={"equation": late_rows})]
+    assert is_level(falling + level) is expected
 
 
 def test_an_unscaled_rod_is_solved_or_suspected():

@@ -28,8 +28,10 @@ from .solver import Solver
 
 # The updates in one iteration of stochastic steps.
 _UPDATES = 40
-# The most rows in a batch, over those in a first sample. Larger batches give too few updates.
+# The most rows in a first batch, over those in a first sample. More would give too few updates.
 _LARGEST_BATCH = 6
+# After this many iterations batches grow as √k, since their noise comes to limit the progress.
+_GROWTH = 30
 
 # Runs the steps that are not stochastic, on a sample's closure.
 Exact = Callable[[Closure], object]
@@ -165,6 +167,7 @@ class TermSteps:
         # A batch's arithmetic is twice its other costs: the calls, and the update.
         others = calls + own.update_flops(flat)
         multiple = min(max(2 * others / (flops - calls + 1), 1), _LARGEST_BATCH)
+        multiple *= math.sqrt(1 + own.batches // _UPDATES / _GROWTH)
 
         def update() -> None:
             current = state.stochastic = own

@@ -5,7 +5,9 @@ where an iteration ends. The limits of `run` are the budget's, and end an iterat
 """
 
 import math
+from bisect import bisect
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import torch
 
@@ -37,7 +39,7 @@ _LONG_STEP = 1e20
 # The loss on new rows has stopped falling after this many overfitted samples without a gain, or
 # after as many as came before the last gain.
 _PATIENCE = 12
-# A loss is level if twice the iterations have not divided it by this.
+# A loss is level if twice the work has not divided it by this.
 _LEVEL = 10
 # Stochastic steps on terms end once twice their work would not divide the loss by this, as judged
 # from more than this many windows.
@@ -238,9 +240,10 @@ def has_stopped(trend: Trend) -> bool:
 
 
 def is_level(history: History) -> bool:
-    """Whether the second half of many iterations has gained little."""
+    """Whether the second half of many iterations has gained little. Each counts as its rows."""
     losses = [row.loss for row in history]
-    half = len(losses) // 2
+    totals = [0, *accumulate(sum((row.rows or {}).values()) + 1 for row in history)]
+    half = min(bisect(totals, totals[-1] / 2), len(losses)) - 1
     return half >= _PATIENCE and min(losses[half:]) > min(losses[:half]) / _LEVEL
 
 

@@ -23,8 +23,9 @@ _POINTS, _NEIGHBOURS = 4096, 6
 _GAP = 100.0
 # A thin layer is this share of the points, and has the second share of the mean square.
 _LAYER, _MOST = 0.1, 0.8
-# The least ratio of the residual to the equation's derivatives, where the residual is large.
-_IMBALANCE = 0.02
+# The least ratio of the residual to the equation's derivatives, where the residual is large. The
+# second is for a thin layer, which a solved equation has too at a shock.
+_IMBALANCE, _LAYER_IMBALANCE = 0.002, 0.02
 # Below this share of its first value, or its rounding, a term counts as solved.
 _SOLVED = 1e-13
 
@@ -82,7 +83,7 @@ def suspicion(
         facts = {"name": term.name, "where": found.where, "remedy": remedy}
         if term.tensors and found.value > _GAP * value:
             return _BETWEEN.format(own=value, new=found.value, **facts)
-        is_thin = is_level and found.share > _MOST
+        is_thin = is_level and found.share > _MOST and found.imbalance > _LAYER_IMBALANCE
         return _THIN_LAYER.format(share=found.share, **facts) if is_thin else ""
 
     if not most:
