@@ -26,7 +26,7 @@ from .state import Shown, TermValue
 _LEAST_POOL, _MOST_POOL, _GRADIENTS_A_POOL = 3, 8, 10
 # After stochastic steps, the others start on this many first samples' rows. They gain little until
 # their samples have grown, so they may add this many times the run's work before they are judged.
-# The last number is for rows with many residuals, where J is costly.
+# Where rows have many residuals J is costly, and they get the last number until the loss has halved.
 _RESTART, _PATIENCE, _COSTLY_PATIENCE = 4, 7.0, 0.3
 # The last pass over all rows may always take these flops, which are about a tenth of a second's.
 _FREE_PASS = 1e10
@@ -95,7 +95,8 @@ class Sampling:
         if was_fitted:
             state.auto.selection.revise(verdict.gain)
         level = min((best if was_fitted else reached).loss, 1e300)
-        patience = _COSTLY_PATIENCE if sample.width > MOST_WIDTH else _PATIENCE
+        is_unproved = sample.width > MOST_WIDTH and 2 * level > state.contest.stochastic.level
+        patience = _COSTLY_PATIENCE if is_unproved else _PATIENCE
         if flops and state.contest.observe(level, flops + 2 * review.flops, 1, patience):
             terms = (t.resized(max(t.count, _RESTART * t.cost.first_count)) for t in sample.terms)
             sample = replace(sample, terms=tuple(terms))
