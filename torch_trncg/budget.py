@@ -58,7 +58,7 @@ class GradientCost:
     differentiates: bool = False
 
     def plus(self, other: "GradientCost") -> "GradientCost":
-        """For two graphs of one model that are evaluated in turn."""
+        """The cost of two graphs of one model that are evaluated in turn."""
         return GradientCost(
             self.flops + other.flops,
             self.nodes + other.nodes,
@@ -77,7 +77,7 @@ class GradientCost:
 
 @dataclass
 class Work:
-    """What one call leaves to the next."""
+    """The count of a run's work, which lasts from one call to the next."""
 
     total: float = 0.0
     gradient: GradientCost = field(default_factory=GradientCost)
@@ -114,7 +114,7 @@ class Memory:
 
     @property
     def stored_vectors(self) -> int:
-        """Each of: a quasi-Newton inverse, an active set's solves, and logged products."""
+        """For each of these: a quasi-Newton inverse, an active set's solves, logged products."""
         return self.limit // 4
 
     @property
@@ -134,7 +134,7 @@ class Memory:
 
     @property
     def chunk_graph(self) -> float:
-        """The graph of each of those. A Hessian product takes several times as much."""
+        """The graph of one chunk. A Hessian product takes several times as much."""
         return self.limit / 8
 
     @property
@@ -147,10 +147,10 @@ class Memory:
 class Limits:
     """Where one call must stop. A limit ends a run sooner, and never changes an iterate."""
 
-    # As `time.perf_counter` and `Counts.hvps` will then be.
+    # The values of `time.perf_counter` and of `Counts.hvps` at which to stop.
     deadline: float = math.inf
     hvps: float = math.inf
-    # From the start of the call. Work is not enforced here: the stopping rule reads `remaining`.
+    # Counted from the call's start. The stopping rule enforces the work, through `remaining`.
     calls: float = math.inf
     work: float = math.inf
 
@@ -165,7 +165,7 @@ class LimitReached(Exception):
 
 @dataclass
 class Budget:
-    """Counts the work on one objective, and raises `LimitReached` at the first past a limit."""
+    """Counts the work on one objective, and raises `LimitReached` when a limit is passed."""
 
     counts: Counts
     work: Work
@@ -173,7 +173,7 @@ class Budget:
     limits: Limits = field(default_factory=Limits)
     # Ranks' clocks differ, so they compare `expired` at each exchange and never stop alone.
     distributed: bool = False
-    # On this objective. Unlike `counts`, these are the same on every rank.
+    # The totals on this objective. Unlike `counts`, they are the same on every rank.
     spent: float = 0.0
     products: int = 0
     calls: int = 0
@@ -196,7 +196,7 @@ class Budget:
 
     @property
     def setup_allowance(self) -> float:
-        """A set-up may cost as much as the run so far, so that it at most doubles a run's work."""
+        """What a set-up may cost: as much as the run so far, so that it at most doubles that."""
         return self.total + (ADVANCE if self.limits.work == math.inf else 0.0)
 
     @property
@@ -211,11 +211,11 @@ class Budget:
         return flops / self.work.gradient.flops
 
     def overhead(self, flops: float) -> float:
-        """The algebra of one quasi-Newton step. It is capped, since a graph can hide its cost."""
+        """The work of a quasi-Newton step's algebra, capped since a graph can hide its cost."""
         return min(self.in_gradients(flops), 2.0)
 
     def products_left(self, size: int, *, for_a_tolerance: bool) -> int:
-        """For the next run of CG or of the oracle, on a problem of this size."""
+        """The products that the next run of CG or of the oracle may take, at this size."""
         if for_a_tolerance or self._product_limit == math.inf:
             return max(_PRODUCTS_FOR_A_TOLERANCE, 10 * size)
         return max(int(self._product_limit - self.products), 4)
@@ -224,7 +224,7 @@ class Budget:
         self.spent += gradients
 
     def charge_pass(self, gradients: float, *, fused: bool) -> None:
-        """A forward or a backward pass through the user's function."""
+        """Charge a forward or a backward pass through the user's function."""
         self.spent += gradients * (self.work.gradient.fused_share if fused else 1.0)
 
     def charge_product(self, gradients: float) -> None:
@@ -262,7 +262,7 @@ class Budget:
 
     @contextmanager
     def iteration(self) -> Iterator[None]:
-        """Work joins the total only if the iteration completes, so a repeat makes the same choices.
+        """Count an iteration's work only if it completes, so that a repeat makes the same choices.
 
         Its Hessian products may take a quarter of the run's work, so that none dwarfs the run.
         """
@@ -276,7 +276,7 @@ class Budget:
 
     @contextmanager
     def at_most(self, products: float) -> Iterator[None]:
-        """Lowers `products_left`."""
+        """Allow at most this many more products within the block."""
         outer = self._product_limit
         self._product_limit = min(outer, self.products + products)
         try:
@@ -286,7 +286,7 @@ class Budget:
 
     @contextmanager
     def uncharged(self) -> Iterator[None]:
-        """For work that a repeated or resumed iteration may skip, and that has a fixed charge."""
+        """Leave out the block's work, which a resumed iteration may skip. Its charge is fixed."""
         spent = self.spent
         try:
             yield

@@ -31,7 +31,7 @@ from .report import Status
 
 __all__ = ["LBFGS", "from_deepxde"]
 
-# Those of pykan's LBFGS, of PyTorch-LBFGS and of LBFGSNew. None has any effect.
+# Keywords of pykan's LBFGS, PyTorch-LBFGS and LBFGSNew. They are accepted, and have no effect.
 _FORKS_KEYWORDS = ("tolerance_ys", "line_search", "batch_mode", "dtype", "debug")
 
 
@@ -153,7 +153,7 @@ class LBFGS(BaseOptimizer, _Original):
         return returned
 
     def _is_trained(self, parameter: Tensor) -> bool:
-        """LBFGS follows `.grad`, whether or not the tensor requires a gradient."""
+        """Whether it requires a gradient, or the closure fills its `.grad`, as LBFGS allows."""
         return parameter.requires_grad or id(parameter) in self._by_hand
 
     def _has_own_moves(self) -> bool:
@@ -172,7 +172,7 @@ class LBFGS(BaseOptimizer, _Original):
         return bool(own)
 
     def load_state_dict(self, state_dict: StateDict) -> None:
-        """The state of `torch.optim.LBFGS` loads too: its options and counts, not its history."""
+        """Load our state, or the options and counts from that of `torch.optim.LBFGS`."""
         state_dict = saving.moved_out_of_group(state_dict)
         groups = [{**self.defaults, **group} for group in state_dict["param_groups"]]
         if saving.KEY in state_dict or not all(
@@ -198,17 +198,17 @@ class LBFGS(BaseOptimizer, _Original):
         self._mirror()
 
     def _mirror(self) -> None:
-        """What the original's own methods, and its subclasses, rely on."""
+        """Set the attributes that the original's methods, and its subclasses, rely on."""
         self._params, self._numel_cache = self.param_groups[0]["params"], None
 
     def _options(self, groups: Sequence[Mapping[str, Any]]) -> Options:
-        """Here `max_iter` is a budget, and not the solver's count of iterations."""
+        """The solver's options. Here `max_iter` is a budget, and no count of its iterations."""
         LBFGSOptions.of({**self.defaults, **groups[0]})
         return common_options([{**group, "max_iter": 1} for group in groups])
 
 
 class _GradientByHand(Exception):
-    """Its arguments are the tensors. It undoes the iteration, and the step starts again."""
+    """The closure has filled `.grad` of these untrained tensors, so the step starts again."""
 
 
 def _checking(closure: Closure, plain: list[Tensor]) -> Any:
@@ -221,7 +221,7 @@ def _checking(closure: Closure, plain: list[Tensor]) -> Any:
 
 
 def _as_lbfgs_has_it(vector: Tensor, session: Session, tensors: list[Tensor]) -> Tensor:
-    """With zeros for the frozen tensors."""
+    """The vector as LBFGS lays it out, with zeros for the frozen tensors."""
     flat = session.parameters
     pieces = dict(zip(map(id, flat.parameters), vector.split(flat.sizes), strict=True))
     sizes = {id(p): p.numel() * (1 + p.is_complex()) for p in tensors}

@@ -225,7 +225,7 @@ def certify(
 def _estimator(
     start: Point, covariance: bool | str, split: Callable[[Tensor], list[Any]]
 ) -> Callable[[Tensor], Covariance | None]:
-    """What cannot be done is refused here, so that no fit is lost."""
+    """The function that gives the covariance. It refuses before the run, so no fit is lost."""
     objective, size = start.objective, len(start.x)
     if covariance:
         require_room(size, size, objective.budget.memory)
@@ -242,7 +242,7 @@ def _estimator(
 
 
 def _inverse_hessian(callables: Callables, x: Any, bounds: Any, options: Options) -> Any:
-    """Of the function as it was given. With `maximize` it is negative definite."""
+    """The inverse Hessian of the user's function. With `maximize` it is negative definite."""
     point = _evaluated(Solver(options), callables, x, bounds)
     if not point.is_valid:
         return np.full((len(x), len(x)), np.nan)

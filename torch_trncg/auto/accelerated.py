@@ -54,7 +54,7 @@ class Accelerated:
         return self.selection.step(name).propose(point, context)
 
     def _for_a_sample(self, point: Point, context: StepContext) -> Point | None:
-        """Rates on different samples cannot be compared, so the preferred step always runs."""
+        """Run the preferred step, since rates on different samples cannot be compared."""
         selection, trial = self.selection, None
         for name in vars(selection.steps):
             if name in selection.available(point, context):

@@ -36,7 +36,7 @@ class Annealing:
         return self.fraction < 1
 
     def observe(self, point: Point) -> None:
-        """A new sample, before any step on it."""
+        """Record a new sample, before any step is taken on it."""
         self.count += 1
         self.total += point.value
         self.squares += point.value * point.value

@@ -46,7 +46,7 @@ def search_axes(point: Point, significant: float) -> Point | Plateau | None:
 
 
 def _axes(point: Point) -> list[int]:
-    """The entries of small tensors, and outside a network those of unusual magnitude."""
+    """The axes to search: small tensors' entries, and outside a network those of unusual size."""
     budget, sizes, alone = point.objective.budget, point.x.abs(), singles(point.objective.sizes)
     if budget.work.gradient.layered:
         return alone
@@ -85,7 +85,7 @@ def _first_response(point: Point, index: int, side: int, least: float) -> tuple[
 
 
 def _plateau(point: Point, index: int, end: float, position: float, rise: float) -> Plateau | None:
-    """For an axis that is flat from here to `end`, and that rises at a position on the other side.
+    """The plateau, if the axis is flat from here to `end` and rises steeply on the other side.
 
     A minimum just inside a bound looks the same, but its rise grows only as a low power.
     """
@@ -129,7 +129,7 @@ def _moved(point: Point, index: int, position: float) -> Point:
 
 
 def _halfway(a: float, b: float) -> float:
-    """In the order of all floats: a mean of numbers that are close, and else a geometric one."""
+    """The middle float between a and b: their mean if close, and else their geometric mean."""
     bits = [
         int(math.copysign(1, v)) * struct.unpack("q", struct.pack("d", abs(v)))[0] for v in (a, b)
     ]

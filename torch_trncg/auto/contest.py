@@ -1,9 +1,9 @@
-"""Whether stochastic steps or the others run next, by their losses on rows that they have not seen.
+"""Which kind of step runs next: stochastic steps, or "exact" ones, which are all the others.
 
-Each kind has a learning curve: that loss against its own work. The kind runs whose curve, continued
-as a power law, is lower once the run's work has doubled. Stochastic steps are first tried when the
-others are slow, and keep an iterate of their own. The others gain as the error falls, so they start
-again from the best point once it has fallen far.
+Each kind has a learning curve: its loss on unseen rows against its own work. The kind runs whose
+curve, continued as a power law, is lower once the run's work has doubled. Stochastic steps are
+first tried when exact ones are slow, and keep an iterate of their own. Exact steps gain as the
+error falls, so they restart from the best point once it has fallen far.
 """
 
 import math
@@ -11,18 +11,18 @@ from dataclasses import dataclass, field, replace
 
 from ..budget import GradientCost
 
-# With more residuals than this in a row, finding J takes many gradients, so stochastic steps start.
+# With more residuals than this in a row, finding J takes many gradients, so stochastic steps open.
 MOST_WIDTH = 8
-# In a loop they also start if a gradient takes more flops than this, which is a few milliseconds.
+# In a loop they also open if a gradient takes more flops than this, which is a few milliseconds.
 _COSTLY = 1e8
-# On terms, the others still start with up to this many parameters, since their solves are cheap.
+# On terms, exact steps still open with up to this many parameters, since their solves are cheap.
 SMALL = 500
-# A window of a curve has this share of its work, and its slope is taken back to the second.
+# A window holds this share of a curve's work. Its slope is measured from `_SPAN` of that work on.
 _WINDOW, _SPAN = 0.12, 0.6
-# Steps are slow, or level, if twice the work would not divide the loss by these.
+# Steps count as slow, or as level, if twice the work would not divide the loss by this factor.
 _SLOW, _LEVEL = 3.0, 1.5
-# The others start again once the loss has fallen by the first factor, and after a trial that failed
-# once the work has grown by the second.
+# Exact steps restart once the loss is `_FALL` times below its first value. After a restart, the
+# next waits until the run's work has grown `_WAIT` times.
 _FALL, _WAIT = 1e3, 10.0
 
 
@@ -42,7 +42,7 @@ class Curve:
 
     marks: tuple[float, ...] = ()
     levels: tuple[float, ...] = ()
-    # The work now, and at its start.
+    # The work now, and at the curve's start.
     work: float = 0.0
     start: float = 0.0
     # Of the window that is open: the work at its start, and the sum and the number of its losses.
@@ -69,7 +69,7 @@ class Curve:
         )
 
     def forecast(self, flops: float) -> float:
-        """The loss after so much more work. A negative one falls as a line in log(work)."""
+        """The loss after these further flops: a power law, or if negative linear in log(work)."""
         first, last = self.levels[0], self.level
         if not last < first:
             return last
@@ -94,16 +94,16 @@ class Contest:
     # All work so far, and the first loss.
     work: float = 0.0
     first_loss: float = 0.0
-    # The work at which the others last started again.
+    # The work at which exact steps last restarted.
     restarted_at: float = 0.0
 
     def end(self) -> None:
         self.is_over, self.runs_stochastic = True, False
 
     def observe(self, loss: float, flops: float, least_count: int, patience: float) -> bool:
-        """A loss of the kind that is running. Returns whether the others are to start again.
+        """Record a loss of the running kind. Returns whether exact steps are to restart.
 
-        A window has `least_count` losses. After a new start, the others may add `patience` times
+        A window has `least_count` losses. After a restart, exact steps may add `patience` times
         the run's work before they are judged.
         """
         self.work, self.first_loss = self.work + flops, self.first_loss or loss

@@ -17,7 +17,7 @@ _MOST_NAMES = 6
 
 @dataclass
 class ModelReader:
-    """Until a graph has been read, every step that needs a model is taken to apply."""
+    """What the last graph showed. Before the first, steps that need a model count as available."""
 
     has_read: bool = False
     has_matrices: bool = True
@@ -26,7 +26,7 @@ class ModelReader:
     nodes: float = 0.0
     # For the report: why there is no model, or what the model lacks.
     note: str = ""
-    # If there is none, the run's work at which to look again, since graphs can change.
+    # If there is no model, the run's work at which to look again, since graphs can change.
     retry_at: float = 0.0
 
     def setup_cost(self, point: Point) -> float:
@@ -51,7 +51,7 @@ class ModelReader:
         return model
 
     def _note_size(self, model: Curvature, budget: Budget) -> None:
-        """A graph of a new shape, as from an adaptive solver, has been checked all over again."""
+        """Record the graph's size, and charge for the checks that a new shape has repeated."""
         costs = model.costs()
         if self.nodes and self.nodes != costs.nodes:
             budget.charge(CHECK_WORK + reading_work(budget))
@@ -78,7 +78,7 @@ def is_too_large(point: Point) -> bool:
 
 
 def reading_work(budget: Budget, layers: int = 0) -> float:
-    """A backward pass, a walk over the nodes, and about a hundred calls for each layer."""
+    """The gradients that reading costs: a backward pass, a walk, and 100 calls for each layer."""
     return 1 + 2 * budget.work.gradient.call_share + budget.in_gradients(100 * CALL * layers)
 
 

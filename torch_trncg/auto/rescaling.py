@@ -57,7 +57,7 @@ class View:
 def in_own_units(
     point: Point, context: Context, *, whole: bool = False, cautious: bool = False
 ) -> View:
-    """By the curvature here. Cautious units suit a long run, and the others a termination test."""
+    """The point in units that even out its curvature. Cautious ones are for steps, not tests."""
     state, options, objective = context.state, context.options, point.objective
     if options.initial_radius is not None or options.max_radius != Options.max_radius:
         # A radius that the user gave is a length in their own units.
@@ -88,7 +88,7 @@ def has_whole_hessian(point: Point) -> bool:
 
 
 def rounded_sizes(point: Point, context: Context) -> Tensor:
-    """|x|. A loss that vanishes at x = 0 has no rounding to stop at, so its start sets a floor."""
+    """|x| for judging rounding, with a floor from the start for a loss that vanishes at x = 0."""
     eps, state, sizes = point.objective.eps, context.state, point.x.abs()
     if state.start is None or abs(point.value) > eps * state.start_value:
         return sizes
@@ -101,7 +101,7 @@ def _least_eigenvalue(point: Point) -> float:
 
 
 def _wide_enough_to_test(point: Point, widest: Tensor, level: float) -> Tensor:
-    """An entry may be tiny by chance. Where a curvature looks too slight, values must show it."""
+    """The limits on the units, widened to measured lengths where a curvature looks too slight."""
     widest = widest.clamp(min=point.objective.eps**-0.25)
     curvature = point.hessian().diagonal().abs()
     if bool(((curvature > 0) & (curvature * widest**2 < level)).any()):
@@ -116,7 +116,7 @@ def _view(point: Rescaled, context: Context, level: float) -> View:
 
 
 def _groups(point: Point) -> list[int]:
-    """A network's tensors each share a unit. The constants beside it do not."""
+    """The sizes of the groups that share a unit: each of a network's tensors, and each constant."""
     alone, groups, start = set(singles(point.objective.sizes)), [], 0
     for size in point.objective.sizes:
         groups += [1] * size if start in alone else [size]

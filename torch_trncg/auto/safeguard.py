@@ -12,13 +12,13 @@ from .rescaling import View, in_own_units
 
 
 def safeguard_step(point: Point, context: Context) -> Outcome:
-    """One iteration."""
+    """One iteration of Algorithm 4."""
     view = _view(point, context)
     return _restated(NewtonCG(view.context).iterate(view.point), view, context)
 
 
 def optimality(point: Point, context: Context) -> Outcome:
-    """Its two termination tests alone."""
+    """The termination tests of Algorithm 4, on the gradient and the curvature, with no step."""
     view = _view(point, context)
     return _restated(_tested(view.point, view.context), view, context)
 

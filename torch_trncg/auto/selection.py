@@ -38,7 +38,7 @@ class Window:
     proposals: int = 0
     work: float = 0.0
     decrease: float = 0.0
-    # The last proposal's part of that.
+    # The last proposal's part of the decrease.
     last: float = 0.0
 
     def add(self, point: Point, trial: Point | None, work: float) -> None:
@@ -58,7 +58,7 @@ class Window:
 
 @dataclass
 class Selection:
-    """Steps are known by their names in `Steps`."""
+    """The state of the rule. It refers to each step by its name in `Steps`."""
 
     steps: Steps = field(default_factory=Steps)
     preferred: str = ""
@@ -76,13 +76,13 @@ class Selection:
         return getattr(self.steps, name)
 
     def available(self, point: Point, context: StepContext) -> dict[str, float]:
-        """Their set-up costs, in order of preference."""
+        """The set-up cost of each available step, in order of preference."""
         costs = {name: step.setup_cost(point, context) for name, step in vars(self.steps).items()}
         allowance = point.objective.budget.setup_allowance
         return {name: cost for name, cost in costs.items() if cost <= allowance}
 
     def propose(self, point: Point, context: StepContext) -> Point | None:
-        """If the step whose turn it is finds no lower point, the others are asked in order."""
+        """Ask the step whose turn it is for a lower point, and if it finds none, the others."""
         budget, asked = point.objective.budget, []
         for _ in vars(self.steps):
             # A proposal can show that a step does not apply, so the list is made anew each time.

@@ -20,10 +20,10 @@ from ..linalg.vectors import is_finite
 from ..objectives.batch import Batch, Calling
 
 NAME = "soap (averaged)"
-# A step's share of a tensor's size, the updates over which it rises to that, and those after which
-# it falls.
+# A step's length over its tensor's size, the updates of the warm-up, and the count of updates from
+# which the length falls as 1/√k.
 _LENGTH, _WARM_UP, _DECAY = 0.1, 20, 200
-# The average covers about the last one in this many of the iterates.
+# The average covers about the last 1/`_TAIL` of the iterates.
 _TAIL = 10
 # The most updates between two batches on which the average is evaluated too.
 _PROBE_INTERVAL = 8
@@ -45,7 +45,7 @@ class Stochastic:
     average: Tensor
     soaps: tuple[Soap, ...]
     widest: int
-    # Each entry's tensor's root mean square at the start.
+    # For each entry, the root mean square of its tensor at the start.
     sizes: Tensor
     # The updates so far, and the count from which the average is taken.
     count: int = 0
@@ -93,7 +93,7 @@ class Stochastic:
         return sum(stacks.flops for stacks in self._groups(flat))
 
     def moved_to(self, x: Tensor) -> "Stochastic":
-        """The program has edited the parameters, so the earlier iterates are left out."""
+        """The state after the program has edited the parameters. The average starts anew."""
         return replace(self, x=x, average=x, averaged_from=self.count)
 
     def after(self, batch: Batch, flat: Parameters, box: Box | None) -> Update | None:

@@ -49,7 +49,7 @@ def find_lower_point(point: Point, context: Context, fresh: Accelerated) -> Poin
 
 
 def polished(point: Point, context: Context) -> Point | None:
-    """Where CG has stalled on an ill-conditioned Hessian, a factor can still lower the gradient."""
+    """An exact Newton step, if it halves the gradient where CG has stalled on ill-conditioning."""
     if len(point.x) > min(context.products_left(point), context.options.largest_dense_size):
         return None
     trial = ExactNewton().step(point, context, cautious=False)
@@ -57,7 +57,7 @@ def polished(point: Point, context: Context) -> Point | None:
 
 
 def verified(outcome: Outcome, context: Context, auto: Accelerated) -> Outcome:
-    """No run ends where a step that we know would lower the loss significantly.
+    """The outcome, unless some other step or an axis search lowers the loss significantly.
 
     A tolerance given as a number keeps the paper's meaning, so meeting it needs no more.
     """

@@ -15,7 +15,7 @@ _AIMING_ULPS = 8
 
 @dataclass(frozen=True)
 class Box:
-    """An entry with no bound on one side has an infinite one."""
+    """Lower and upper limits for each entry. A side with no bound is infinite."""
 
     lower: Tensor
     upper: Tensor

@@ -18,7 +18,7 @@ _FORM = "bounds must be a pair (lower, upper), each a number, a tensor or None"
 
 
 def plain_pair(given: Any) -> Pair | None:
-    """In types that `weights_only=True` can load. SciPy's `Bounds` will do for a pair."""
+    """The pair, or SciPy's `Bounds`, in types that `weights_only=True` can load."""
     if given is None:
         return None
     if hasattr(given, "lb") and hasattr(given, "ub"):
@@ -32,7 +32,7 @@ def plain_pair(given: Any) -> Pair | None:
 
 
 def pair_for_vector(given: Any, shape: Sequence[int]) -> Pair | None:
-    """This also takes SciPy's form: a pair for each entry, or one pair in a list for all."""
+    """Like `plain_pair`, but also from SciPy's forms: a pair for each entry, or a list of one."""
     if isinstance(given, list | tuple) and not given:
         return None
     if given is None or hasattr(given, "lb"):
@@ -60,7 +60,7 @@ def pair_for_vector(given: Any, shape: Sequence[int]) -> Pair | None:
 
 
 def _warn_if_misread(given: Sequence[Any], *, by_entry: bool) -> None:
-    """With two entries, (lower, upper) has the shape of a pair for each entry."""
+    """Warn where (lower, upper) could be a pair for each of two entries, or the reverse."""
     if len(given) != 2 or not all(map(_is_pair, given)):
         return
     # People write each entry's pair as a tuple or in a list, and the two sides as arrays.
@@ -78,7 +78,7 @@ def _warn_if_misread(given: Sequence[Any], *, by_entry: bool) -> None:
 
 
 def _warn_of_free_entry(given: Any, rows: Sequence[Any]) -> None:
-    """[None, (0, 1)] has the shape of a free entry beside a bounded one."""
+    """Warn of [None, (0, 1)], which may mean a free entry beside a bounded one."""
     if any(isinstance(row, list | tuple) and _is_pair(row) for row in rows):
         warnings.warn(
             f"torch-trncg reads bounds={given!r} as (lower, upper), with one side unbounded. To "
@@ -96,7 +96,7 @@ def _number(entry: Any, default: float) -> float:
 
 
 def limits_of(pair: Pair | None, like: Tensor, name: str) -> tuple[Tensor, Tensor]:
-    """Flat, on the CPU, and rounded inward, so that the parameter's dtype can hold them."""
+    """A parameter's bounds: flat, on the CPU, and rounded inward to values of its dtype."""
     lower, upper = (
         _tensor(default if side is None else side)
         for side, default in zip(pair or (None, None), (-np.inf, np.inf), strict=True)
@@ -138,7 +138,7 @@ def same_bounds(first: Pair | None, second: Pair | None) -> bool:
 
 
 def box_of(limits: Sequence[tuple[Tensor, Tensor]], like: Tensor) -> Box | None:
-    """None if nothing is bounded."""
+    """The box of all the parameters, or None if nothing is bounded."""
     lower, upper = (torch.cat(side) for side in zip(*limits, strict=True))
     if not (lower.isfinite().any() or upper.isfinite().any()):
         return None

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..linalg.vectors import Product, dot, norm
 from .box import Box
 
-# From which entries are free, the model's gradient in those, and a radius: the step in those.
+# Takes the mask of free entries, the model's gradient in them and a radius, and gives their step.
 FaceSolver = Callable[[Tensor, Tensor, float], Tensor]
 
 _SHARES = (1.0, 0.25, 0.06)

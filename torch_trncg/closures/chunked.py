@@ -21,7 +21,7 @@ class Chunked:
     weight: Callable[[Any], float]
 
     def __call__(self) -> Tensor:
-        """As a plain closure, for any other optimizer: add the gradient to `.grad`."""
+        """Serve as a plain closure for any other optimizer: add the gradient to `.grad`."""
         total = sum(weight for _, weight in self.weighted())
         terms = []
         for batch, weight in self.weighted():

@@ -20,7 +20,7 @@ def without_clipping(computed: Gradient, left: Gradient, parameters: Parameters)
 
 
 def _is_clipped(computed: Tensor, left: Tensor, eps: float) -> bool:
-    """For one tensor, by norm or by value. Clipping makes no entry larger."""
+    """Whether one tensor's gradient was clipped, by norm or by value."""
     most = left.abs().max()
     by_norm = computed * (most / computed.abs().max()).clamp(max=1)
     return any(agree(c, left, 16 * eps) for c in (by_norm, computed.clamp(-most, most)))

@@ -1,4 +1,4 @@
-"""Everything around the closure for the length of one step, and putting it all back."""
+"""The state that a step changes around the closure, and its restoration afterwards."""
 
 import threading
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from .unfused import replacements
 
 
 class ModelState:
-    """On leaving, the parameters are those last kept. With none kept, nothing has changed."""
+    """A context for one step. It ends at the last point kept, or else changes nothing."""
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class ModelState:
                 raise
 
     def unfuse(self, wanted: bool) -> None:
-        """Fused attention and recurrent kernels are faster, but have no second derivatives."""
+        """Turn fused attention and recurrent kernels off or on. They lack second derivatives."""
         if wanted == self.unfused:
             return
         self.unfused = wanted
@@ -93,7 +93,7 @@ class ModelState:
             self._unfusing.enter_context(PLAIN_CELLS)
 
     def users_autocast(self) -> AbstractContextManager[object]:
-        """An autocast around `step` is meant for the closure, not for the optimizer's algebra."""
+        """The autocast around `step`, which is meant for the closure and not for our algebra."""
         return torch.autocast(*self._autocast) if self._autocast else nullcontext()
 
     def keep(self, x: Tensor, gradient: Gradient) -> None:
@@ -101,7 +101,7 @@ class ModelState:
 
     @contextmanager
     def first_evaluation(self) -> Iterator[None]:
-        """Within or after another, it does nothing."""
+        """Record what the closure's first call changes. A nested or later use does nothing."""
         if self.replay.recorded or self._is_recording:
             yield
             return

@@ -64,7 +64,7 @@ class Parameters(Flattener):
         return self.loaded
 
     def load(self, x: Tensor) -> None:
-        """Writing through `.data` keeps graphs valid: each is right while its own x is loaded."""
+        """Put x in the parameters. Writing through `.data` keeps each graph valid for its x."""
         if x is self.loaded:
             return
         self.loaded = None

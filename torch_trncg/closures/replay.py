@@ -52,17 +52,17 @@ class Replay:
             self._buffers.add(id(tensor))
 
     def watch_statistic(self, tensor: Tensor | None) -> None:
-        """A running mean or variance of a normalisation layer."""
+        """Watch a running mean or variance of a normalisation layer."""
         self.watch_tensor(tensor)
         self._statistics.add(id(tensor))
 
     def undo_statistics(self) -> None:
-        """Leave those as the first evaluation found them."""
+        """Leave the running statistics as the first evaluation found them."""
         for key in self._statistics & self._cells.keys():
             self._cells[key].after = self._cells[key].before
 
     def watch_module(self, module: nn.Module) -> None:
-        """A module may update a buffer in place, or bind its name to a new tensor."""
+        """Watch a module's buffers, which it may update in place or replace."""
         if module.training:
             for name, buffer in module.named_buffers(recurse=False):
                 if not nn.parameter.is_lazy(buffer):
@@ -127,7 +127,7 @@ class Replay:
 
 
 def seed_globally(seed: int, devices: Iterable[torch.device]) -> None:
-    """Every generator that a `Replay` for these devices puts back, and no other."""
+    """Seed every generator that a `Replay` for these devices puts back, and no other."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
     torch.default_generator.manual_seed(seed)

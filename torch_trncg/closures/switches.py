@@ -40,7 +40,7 @@ def override(stack: ExitStack, owner: object, name: str, value: object) -> None:
 
 @contextmanager
 def _eager() -> Iterator[None]:
-    """Compiled graphs have no second derivatives."""
+    """Run compiled code eagerly, since compiled graphs have no second derivatives."""
     # Our forward hook changes nothing, so it does no harm that a compiled wrapper fires it twice.
     with (
         ignored_warning(r"Using `torch\.compile\(module\)` when there"),
@@ -51,7 +51,7 @@ def _eager() -> Iterator[None]:
 
 @contextmanager
 def _full_precision() -> Iterator[None]:
-    """TF32 keeps three digits of a product. PyTorch has two sets of flags, which must agree."""
+    """Turn off TF32, which keeps three digits, in both of PyTorch's sets of flags."""
     backends = torch.backends
     paths = [(backends.cuda, "matmul"), (backends.cudnn, "conv"), (backends.cudnn, "rnn")]
     paths += [(backends.mkldnn, name) for name in ("matmul", "conv", "rnn")]

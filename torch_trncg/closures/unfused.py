@@ -29,7 +29,7 @@ def _layer_norm(
 ) -> Tensor:
     dims = tuple(range(-len(normalized_shape), 0))
     if tuple(input.shape[dims[0] :]) != tuple(normalized_shape):
-        # PyTorch's own error says it best.
+        # This raises PyTorch's own error for the wrong shape.
         return torch.layer_norm(input, normalized_shape, weight, bias, eps)
     wide = input if input.itemsize >= 4 else input.float()
     centred = wide - wide.mean(dims, keepdim=True)
@@ -68,7 +68,7 @@ Replacements = dict[Callable[..., Tensor], Callable[..., Tensor]]
 
 
 def replacements(device: torch.device) -> Replacements:
-    """Some layers are one node only on some devices, and that node hides its weight's rows."""
+    """The functions to write out on this device, where one node would hide a weight's rows."""
     found: Replacements = {
         functional.layer_norm: _layer_norm,
         torch.layer_norm: _layer_norm,

@@ -81,7 +81,7 @@ class Watch(TorchFunctionMode):
                 self.untouched = self._parameters.gradient_of(self._parameters.grads())
 
     def _parse(self, args: Sequence[Any], kwargs: dict[str, Any]) -> Backward | None:
-        """None for a backward that is only for other tensors: inputs, or an inner optimizer's."""
+        """The call's roots and seeds, or None if it does not reach our parameters."""
         roots, inputs = list(map(plain_tensor, _as_list(args[0]))), kwargs.get("inputs")
         ours = self._parameters.ids
         if inputs is not None:

@@ -121,7 +121,7 @@ class BaseOptimizer(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A process group cannot be copied, so a copy is local unless its closure runs DDP."""
+        """The state for a copy. It lacks the process group, so it is local unless it runs DDP."""
         run = saving.pack(self._solver.state, self.report, self._described)
         return {**super().__getstate__(), saving.KEY: run}
 
@@ -166,7 +166,7 @@ class BaseOptimizer(Optimizer):
         ]
 
     def _note_changes(self) -> None:
-        """Users freeze layers, add groups, cast models and edit options between steps."""
+        """Follow what users do between steps: frozen layers, new groups, casts and options."""
         solver, before = self._solver, self._solver.options
         options, described = self._options(self.param_groups), self._describe()
         same_problem = described == self._described and options.sign == before.sign

@@ -1,4 +1,4 @@
-"""Steps on a closure. Where its data keeps changing, stochastic steps compete with the others."""
+"""Steps on a closure. Where its data keeps changing, stochastic steps compete with exact ones."""
 
 import math
 from collections.abc import Callable
@@ -26,9 +26,9 @@ from .session import Session
 from .solver import NotFinite, Solver
 from .state import Shown
 
-# Stochastic steps test once in this many whether the data has stopped changing.
+# Once in this many steps, stochastic steps test whether the data has stopped changing.
 _TEST_INTERVAL = 32
-# The batches whose mean loss is one point of a learning curve, at the least.
+# The least number of batches whose mean loss makes one point of a learning curve.
 _LEAST_EXACT, _LEAST_STOCHASTIC = 2, 12
 
 
@@ -37,7 +37,7 @@ class BatchSteps:
         self._session, self._solver = session, solver
 
     def step(self, closure: Closure, iterations: int, limits: Limits) -> Any:
-        """Returns the closure's first result."""
+        """Take a step of `TRNCG`, and return the closure's first result."""
         if self._takes_stochastic_step(closure, limits):
             return self._session.returned
         exact = partial(self._session.step, self._solver, closure, iterations, limits)
@@ -45,7 +45,7 @@ class BatchSteps:
         return self._session.returned
 
     def lbfgs_step(self, closure: Closure, options: LBFGSOptions) -> tuple[Any, float | None]:
-        """Also returns the share of the budget that was used, or None with nothing to do."""
+        """Like `step`, and also the share of the budget that was used, or None if idle."""
         if self._takes_stochastic_step(closure, Limits()):
             return self._session.returned, 1.0
         exact = partial(self._session.lbfgs_step, self._solver, closure, options)
@@ -53,7 +53,7 @@ class BatchSteps:
         return self._session.returned, share
 
     def finish(self, closure: Closure, limits: Limits) -> None:
-        """The report of a run needs nothing more."""
+        """Do nothing, since a closure's report is complete after each step."""
 
     def _takes_stochastic_step(self, closure: Closure, limits: Limits) -> bool:
         solver, state = self._solver, self._solver.state
@@ -80,7 +80,7 @@ class BatchSteps:
     def _exact_step(self, exact: Callable[[], Any], *, solves: bool) -> Any:
         session, solver, state = self._session, self._solver, self._solver.state
         shown, work = state.shown, state.work.total
-        # Until these steps are ahead, the model keeps the average.
+        # Until exact steps are ahead, the model keeps the average.
         is_trial = shown is not None and state.contest.stochastic_leads
         try:
             with session.working_at(state.current.x if is_trial and state.current else None):
@@ -116,7 +116,7 @@ class BatchSteps:
             contest.observe(loss, flops, _LEAST_EXACT, 0.0)
 
     def _stochastic_step(self, closure: Closure) -> bool:
-        """Whether the batch was a new one. If not, nothing has been done."""
+        """Take a stochastic step. For a repeated batch, do nothing and return False."""
         session, solver, state = self._session, self._solver, self._solver.state
         flat, flops = session.parameters, state.work.gradient.flops
         leads = state.contest.stochastic_leads

@@ -17,7 +17,7 @@ _KNOWN = (*OPTION_NAMES, "bounds", "weight_decay")
 
 
 def check_group(group: Mapping[str, Any]) -> None:
-    """Trainers add keys of their own, so only those that are surely mistakes are refused."""
+    """Refuse a misspelt option. Other unknown keys are allowed, since trainers add their own."""
     decay_of(group)
     for name in group.keys() - set(_KNOWN):
         if hint := suggestion(str(name), _KNOWN, cutoff=0.85):
@@ -60,7 +60,7 @@ def _validated(*values: Any) -> Options:
 
 
 def check_bounds(group: dict[str, Any], number: int, options: Options) -> None:
-    """This also puts them in the form in which they are saved."""
+    """Check a group's bounds, and put them in the form in which they are saved."""
     group["bounds"] = pair = plain_pair(group.get("bounds"))
     for param_index, parameter in enumerate(group["params"] if pair else ()):
         if not is_lazy(parameter):
@@ -74,7 +74,7 @@ def check_bounds(group: dict[str, Any], number: int, options: Options) -> None:
 
 
 def pairs_of(groups: Sequence[dict[str, Any]], parameters: Sequence[Tensor]) -> list[Pair | None]:
-    """Users may edit a group's bounds between steps."""
+    """Each parameter's bounds, read anew since users may edit them between steps."""
     for group in groups:
         group["bounds"] = plain_pair(group.get("bounds"))
     pairs = {id(p): group["bounds"] for group in groups for p in group["params"]}
@@ -107,7 +107,7 @@ def listed(given: Any) -> list[Any]:
 
 
 def groups_of(params: Any, bounds: Any) -> tuple[list[dict[str, Any]], dict[int, str]]:
-    """From parameters as an optimizer takes them. Also the names that were given, by id."""
+    """The groups, from any form that an optimizer takes, and the given names by id."""
     groups, names = [], {}
     for group in (g if isinstance(g, dict) else {"params": [g]} for g in listed(params)):
         entries = listed(group["params"])

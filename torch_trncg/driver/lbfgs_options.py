@@ -41,21 +41,21 @@ class LBFGSOptions:
 
     @property
     def evaluations(self) -> float:
-        """About how many LBFGS makes in a step that its tolerances do not end."""
+        """About how many evaluations LBFGS makes in a step that its tolerances do not end."""
         if self.searches:
-            # A line search takes about 1.1.
+            # A line search takes about 1.1 evaluations.
             return min(1 + 1.1 * self.max_iter, self.max_eval + 1)
         return max(min(self.max_iter, self.max_eval), 1)
 
     def iteration_work(self, point: Point, pairs: float) -> float:
-        """In gradients. LBFGS's two loops make five calls for each pair, and read it twice."""
+        """One LBFGS iteration, in gradients. Each pair takes five calls, and is read twice."""
         budget, pairs = point.objective.budget, min(pairs, self.history_size)
         algebra = 40 * CALL + pairs * (2.5 * CALL + STREAMED * point.x.nbytes / 2)
         return budget.work.gradient.fused_share + budget.overhead(algebra)
 
 
 def count_of(name: str, value: object) -> int:
-    """LBFGS only compares with its counts, so it takes any number."""
+    """A count as an int. LBFGS takes any number, since it only compares with it."""
     return math.ceil(min(real_number(name, _plain(value), lambda v: v >= 0, "at least 0"), 1e18))
 
 

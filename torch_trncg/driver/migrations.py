@@ -1,4 +1,4 @@
-"""From the formats that saved every field of a run to the present fields, on plain dictionaries."""
+"""Migrations from formats 1 and 2, which saved every field of a run, on plain dictionaries."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,7 @@ Saved = dict[str, Any]
 
 
 def _from_1(old: Saved) -> Saved:
-    """Its first files lack some fields, which then take their defaults."""
+    """Format 1 as format 2. Fields that its first files lack take their defaults."""
     method, counts = old["method"], old["counts"]
     account, units = method.get("ledger", {}), method.get("units", {})
     total = account.get("spent", float(counts["grad_evals"] + counts["hvps"]))
@@ -80,7 +80,7 @@ def _lbfgs_from_1(old: Saved, total: float) -> Saved:
 
 
 def _from_2(old: Saved) -> Saved:
-    """Terms keep their counts and factors, and draw new rows. The classifiers' step is gone."""
+    """Format 2 as today's fields. Terms draw new rows, and the classifiers' step is dropped."""
     new = {name: old[name] for name in old.keys() - {"sample", "review_at", "loss_on_all_rows"}}
     auto, selection = old["auto"], old["auto"]["selection"]
     steps = {name: step for name, step in selection["steps"].items() if name != "stochastic"}

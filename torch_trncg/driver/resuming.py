@@ -12,7 +12,7 @@ from ..report import Status
 
 
 class Resumption:
-    """Holds only what could be worked out again, so none of this is saved."""
+    """The log of an iteration that was cut off. It can be worked out again, so it is not saved."""
 
     def __init__(self) -> None:
         self._log: ProductLog | None = None

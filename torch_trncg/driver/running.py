@@ -86,7 +86,7 @@ class FunctionRun:
     def to_the_end(
         self, point: Point, callback: Callback | None, as_given: Callable[[Tensor], Any]
     ) -> Iterate:
-        """Each iteration starts from the last one's trial."""
+        """Iterate from this point until the run ends, and return the last iterate."""
         solver, validate = self._solver, self._validate
         watch = validate and Validation(lambda: validate(as_given(point.x)), solver)
 

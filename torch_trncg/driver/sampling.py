@@ -22,11 +22,11 @@ from .session import Session
 from .solver import Solver
 from .state import Shown, TermValue
 
-# A pool has the rows of this many samples, and one more for each so many gradients of an iteration.
+# A pool has one sample's rows for each `_GRADIENTS_A_POOL` gradients of work, within these limits.
 _LEAST_POOL, _MOST_POOL, _GRADIENTS_A_POOL = 3, 8, 10
-# After stochastic steps, the others start on this many first samples' rows. They gain little until
-# their samples have grown, so they may add this many times the run's work before they are judged.
-# Where rows have many residuals J is costly, and they get the last number until the loss has halved.
+# After stochastic steps, exact ones start on this many first samples' rows. They gain little until
+# their samples have grown, so they may add `_PATIENCE` times the run's work before they are judged.
+# Where rows have many residuals J is costly, so that is `_COSTLY_PATIENCE` until the loss halves.
 _RESTART, _PATIENCE, _COSTLY_PATIENCE = 4, 7.0, 0.3
 # The last pass over all rows may always take these flops, which are about a tenth of a second's.
 _FREE_PASS = 1e10
@@ -66,7 +66,7 @@ class Sampling:
             state.sample = replace(state.sample, trend=Trend())
 
     def reopens(self) -> bool:
-        """A run on samplers that has ended goes on if they, or the terms, have changed since."""
+        """Whether a finished run goes on, because its samplers or its terms have changed."""
         state = self._solver.state
         assert state.shown is not None
         found = self.objective.on_all_rows(state.sample, self.best)

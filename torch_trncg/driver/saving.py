@@ -43,7 +43,7 @@ def pack(state: State, report: Report, description: Description) -> dict[str, An
 def unpack(
     state_dict: Mapping[str, Any], present: Description, device: torch.device
 ) -> tuple[State, Description]:
-    """Raises `ValueError` for anything that is not a state of this model in a known format."""
+    """The saved run. Raises `ValueError` unless it is of this model, in a known format."""
     saved = state_dict.get(KEY)
     if not isinstance(saved, Mapping) or not isinstance(saved.get("format_version"), int):
         raise ValueError(
@@ -72,7 +72,7 @@ def unpack(
 
 
 def move_into_group(state_dict: dict[str, Any]) -> None:
-    """For `torch.distributed.checkpoint`, which keeps only the two usual keys.
+    """Store the run in the first group: `torch.distributed.checkpoint` keeps only the usual keys.
 
     It loads into what a new optimizer gives it, so the run and the counts go as one opaque value.
     """

@@ -49,7 +49,7 @@ def usable(options: Mapping[str, Any], hess: Any) -> tuple[dict[str, Any], Any]:
 def notifier(
     callback: Callable[..., object] | None, solver: Solver, path: list[Any] | None
 ) -> Callback:
-    """SciPy's two conventions, once for each move. Raising `StopIteration` stops the run."""
+    """Call back once for each move, in either of SciPy's forms. `StopIteration` stops the run."""
     try:
         wants_result = callback is not None and set(inspect.signature(callback).parameters) == {
             "intermediate_result"

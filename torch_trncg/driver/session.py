@@ -33,7 +33,7 @@ from .termination import LBFGSRule, StoppingRule
 
 
 class Session:
-    """Lives as long as the trainable parameters are the same tensors."""
+    """The link between a solver and the trainable parameters, while they are the same tensors."""
 
     def __init__(
         self,
@@ -50,14 +50,14 @@ class Session:
         self.entry_value = math.nan
         # Of the last `lbfgs_step`: the change in x, and the gradient before it.
         self.last_move = self.parameters.zeros(), self.parameters.zeros()
-        # Of the modules that the closure last ran.
+        # Takes a snapshot of the buffers of the modules that the closure last ran.
         self.buffers_now: Callable[[], Callable[[], None]] = lambda: lambda: None
         self.box: Box | None = None
         self._bounds = BoundsCache()
 
     @classmethod
     def of(cls, params: Any, bounds: Any, options: Options) -> "Session":
-        """For a function that is given the parameters without an optimizer."""
+        """A session for a function that is given the parameters without an optimizer."""
         groups, given = groups_of(params, bounds)
         every = {id(p): p for group in groups for p in group["params"]}
         names = {key: given.get(key, f"parameter {number}") for number, key in enumerate(every)}
@@ -71,12 +71,12 @@ class Session:
         return self.box is not None and bool(self.box.excludes(self.parameters.read()).any())
 
     def follow(self, groups: Sequence[dict[str, Any]], options: Options) -> None:
-        """Users may edit a group's bounds and decay between steps."""
+        """Read the groups' bounds and weight decay, which users may edit between steps."""
         self.parameters.decays = decays_of(groups, self.parameters.parameters)
         self.bound(pairs_of(groups, self.parameters.parameters), options)
 
     def bound(self, pairs: Sequence[Pair | None], options: Options) -> None:
-        """One pair for each parameter."""
+        """Set the bounds, from one pair for each parameter."""
         self.box = self._bounds.box(pairs, self.parameters)
         if self.box:
             options.check_bounds()
@@ -114,7 +114,7 @@ class Session:
     def lbfgs_step(
         self, solver: Solver, closure: Closure, options: LBFGSOptions, until: float = math.inf
     ) -> float | None:
-        """Returns the share of the budget that was used, or None with nothing to do.
+        """Take a step of `LBFGS`. Returns the share of the budget used, or None if idle.
 
         It ends sooner, after the iteration in which the run's work reaches `until`.
         """
@@ -136,7 +136,7 @@ class Session:
 
     @contextmanager
     def batch(self, solver: Solver, closure: Closure, calling: Calling) -> Iterator[Batch]:
-        """For a stochastic step. On leaving, the model is at the point kept, or untouched."""
+        """The batch of a stochastic step. The model ends at the point kept, or untouched."""
 
         def ranks(has_failed: bool) -> Ranks | None:
             module, flat = model_state.replicated, self.parameters
@@ -164,7 +164,7 @@ class Session:
     def unchanged(
         self, solver: Solver, closure: Closure, group: ProcessGroup | None = None
     ) -> Iterator[Point]:
-        """The current point. Another optimizer's gradients are no sign of accumulation here."""
+        """The current point, for a test that changes nothing. Old gradients are put aside."""
         grads = self.parameters.grads()
         try:
             self.parameters.set_grads([None] * len(grads))
@@ -192,7 +192,7 @@ class Session:
             self.returned, self.entry_value = local.returned, point.value
             self._ranks = ranks_of(objective := point.objective)
             solver.enter(point)
-            # A check of a tenth of a second is made at once, so that its warning comes early.
+            # A check that takes under 0.1 s is made at once, so that its warning comes early.
             is_quick = budget.in_gradients(6e9) >= CHECK_WORK
             if is_quick and objective.check_due and not (lbfgs or solver.done):
                 objective.check_products(point)

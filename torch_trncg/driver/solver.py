@@ -42,7 +42,7 @@ _REORDERING_ULPS = 16
 
 
 class NotFinite(ValueError):
-    """The loss or its gradient, at the point where a step starts."""
+    """The loss or its gradient is NaN or infinite at the point where a step starts."""
 
 
 class Solver:
@@ -89,7 +89,7 @@ class Solver:
         return len(state.current.x) > FEW and bool(is_network or is_noisy)
 
     def end_batches(self) -> None:
-        """The next step starts from the model's parameters, as one on fixed data."""
+        """End stochastic steps. The next step starts from the model, as on fixed data."""
         state = self.state
         if state.shown is not None:
             state.current, state.changes = None, 0
@@ -110,7 +110,7 @@ class Solver:
         self.history._add(self.report())
 
     def restart(self) -> None:
-        """Forget all but the counts and the warnings given, as when the parameters are others."""
+        """Forget all but the counts and the warnings given, as for new parameters."""
         checks = CheckResults(warned=self.state.checks.warned)
         self.state, self._resumption = State(counts=self.state.counts, checks=checks), Resumption()
 
@@ -229,7 +229,7 @@ class Solver:
 
     @contextmanager
     def _transaction(self, point: Point) -> Iterator[None]:
-        """If an iteration raises, the methods' state is as it was before."""
+        """Run an iteration. If it raises, the methods' state is put back."""
         state, objective = self.state, point.objective
         before = snapshot(state.method), snapshot(state.auto)
         try:
@@ -268,7 +268,7 @@ class Solver:
         return not (same_x and self._is_rounding(point, abs(value - last.value)))
 
     def _is_rounding(self, point: Point, difference: float) -> bool:
-        """Sums in a varying order, as on a GPU, can move a small loss by many of its own ulps."""
+        """Whether a change in the loss is rounding, as from a GPU's sums in a varying order."""
         eps, size, first = point.objective.eps, abs(point.value), self.state.method.start_value
         most = _REORDERING_ULPS * eps * math.sqrt(size * max(first, size)) + math.sqrt(eps) * size
         plausible = difference <= most and not self.options.stochastic

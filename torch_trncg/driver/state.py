@@ -41,7 +41,7 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Shown:
-    """What the model holds between steps, where they go on from another point.
+    """The point that the model holds between steps, if they go on from another one.
 
     It is an average, or the best point so far. Its value comes from rows that it has not seen.
     """
@@ -81,7 +81,7 @@ class State:
     sample: Sample = field(default_factory=Sample)
     is_resampled: bool = False
     terms: tuple[TermValue, ...] = ()
-    # Of a state that was loaded without its cache, until the next step.
+    # The report of a state that was loaded without its cache, until the next step.
     loaded_report: Report | None = None
 
 

@@ -28,7 +28,7 @@ from .solver import Solver
 
 # The updates in one iteration of stochastic steps.
 _UPDATES = 40
-# The most rows in a first batch, over those in a first sample. More would give too few updates.
+# A first batch has at most this many first samples' rows. More would give too few updates.
 _LARGEST_BATCH = 6
 # After this many iterations batches grow as √k, since their noise comes to limit the progress.
 _GROWTH = 30
@@ -44,7 +44,7 @@ class TermSteps:
         self._evaluator, self._objective = self._sampling.evaluator, self._sampling.objective
 
     def step(self, loss: LeastSquares, iterations: int, limits: Limits) -> Any:
-        """Returns the loss at entry."""
+        """Take a step of `TRNCG`, and return the loss at entry."""
         exact = partial(self._session.step, self._solver, iterations=1, limits=limits)
         returned = []
         for _ in range(iterations):
@@ -54,7 +54,7 @@ class TermSteps:
         return returned[0]
 
     def lbfgs_step(self, loss: LeastSquares, options: LBFGSOptions) -> tuple[Any, float | None]:
-        """Iterate until the budget is used up. Also returns the share that was, or None if idle."""
+        """Take a step of `LBFGS`. Also returns the share of the budget used, or None if idle."""
         solver, returned, left = self._solver, [], 1.0
         share: float | None = None
 
@@ -156,7 +156,7 @@ class TermSteps:
             self._solver.stop(*ending)
 
     def _stochastic_iteration(self) -> None:
-        """The updates that the deadline leaves undone are made in the next call."""
+        """Make the updates, and review the average. The next call makes any that were cut off."""
         solver, state, flat = self._solver, self._solver.state, self._session.parameters
         evaluator, sample = self._evaluator, state.sample
         first = sum(t.cost.of(min(t.cost.first_count, t.size)) for t in sample.terms)

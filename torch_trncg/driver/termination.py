@@ -30,7 +30,7 @@ from .lbfgs_options import DEFAULT_CHANGE, DEFAULT_GRAD, LBFGSOptions
 # A step may do this many times the work of LBFGS's. Its calls still keep to `max_eval`.
 _WORK_RATIO = 1.4
 # LBFGS's default tolerances are absolute, and stop many fits that have digits to gain. So once they
-# are met, polishing goes on for this share of the work, or for the second if it halves the loss.
+# are met, polishing goes on for this share of the work, or the longer one if it halves the loss.
 _POLISHING, _LONG_POLISHING = 0.25, 1.5
 # The tolerances were met by chance if the loss then falls this many times faster than they ask.
 _BY_CHANCE = 100
@@ -47,7 +47,7 @@ _LEAST_GAIN, _LEAST_WINDOWS = 1.01, 3
 
 
 class StoppingRule:
-    """`TRNCG`'s: a step is a number of accepted iterations, and only `conclude` ends the run."""
+    """The rule of `TRNCG`: a step is a number of iterations, and only `conclude` ends the run."""
 
     def __init__(self, iterations: int = 1) -> None:
         self._iterations = iterations
@@ -89,7 +89,7 @@ class LBFGSState:
 
 
 class LBFGSRule(StoppingRule):
-    """A step is a budget of work. The run is `SETTLED` after the tolerances are met, and then only.
+    """The rule of `LBFGS`: a step is a budget of work. Only the tolerances make a run `SETTLED`.
 
     With `certifies`, the user has asked for a certificate, and the default tolerances end nothing.
     """
@@ -115,7 +115,7 @@ class LBFGSRule(StoppingRule):
         return self._stops_now or self._polishing_left < 0
 
     def starts_iteration(self, *, is_sample: bool) -> bool:
-        """Every step moves once. More iterations on a noisy sample would only fit its noise."""
+        """Whether to iterate again. On a noisy sample, a second move would only fit its noise."""
         return not self.is_settled and not (self._moved and (self._is_spent or is_sample))
 
     def goes_on(self, before: Point, after: Point) -> bool:
@@ -125,7 +125,7 @@ class LBFGSRule(StoppingRule):
         return not (self.is_settled or self._is_spent)
 
     def starts_safeguard(self, point: Point) -> bool:
-        """Algorithm 4 runs if its products fit in what is left of the step and the polishing."""
+        """Whether the products of Algorithm 4 fit in what is left of the step and polishing."""
         self._test(point, 0.0)
         # The search for a lower point, with which a run ends, costs about as much as the check.
         least_work = 2 * CHECK_WORK + PRODUCT_WORK * min(len(point.x), 8)
@@ -173,7 +173,7 @@ class LBFGSRule(StoppingRule):
         return state.met_at + work - budget.total
 
     def _test(self, point: Point, change: float) -> None:
-        """LBFGS's two tests. A tolerance of 0 is never met, and a loose one skips polishing."""
+        """Apply LBFGS's two tests. A tolerance of 0 is never met; a loose one skips polishing."""
         options, state, budget = self._options, self._state, self._budget
         work, self._spent, self._value = budget.spent - self._spent, budget.spent, point.value
         # The largest entry is at least the root mean square, so it seldom has to be found.
@@ -217,7 +217,7 @@ def on_changed_loss(point: Point) -> Outcome:
 def after_review(
     sample: Sample, gap: float, *, is_solved: bool
 ) -> tuple[Sample, tuple[Status, str] | None]:
-    """Once samples gain no more, all fixed rows are taken. Once they have been, the run ends.
+    """The next sample, and any ending: without gains, take all fixed rows, and then stop.
 
     `gap` is the loss on new rows over that on the sample.
     """
@@ -240,7 +240,7 @@ def has_stopped(trend: Trend) -> bool:
 
 
 def is_level(history: History) -> bool:
-    """Whether the second half of many iterations has gained little. Each counts as its rows."""
+    """Whether the second half of a run has gained little. Iterations are weighted by their rows."""
     losses = [row.loss for row in history]
     totals = [0, *accumulate(sum((row.rows or {}).values()) + 1 for row in history)]
     half = min(bisect(totals, totals[-1] / 2), len(losses)) - 1
@@ -248,7 +248,7 @@ def is_level(history: History) -> bool:
 
 
 def ends_stochastic_steps(contest: Contest) -> bool:
-    """Each doubling of their work must divide the loss by a constant, so their work is finite."""
+    """Whether doubling their work would gain under 1%. That rule makes their work finite."""
     curve = contest.stochastic
     return len(curve.levels) > _LEAST_WINDOWS and curve.is_slow(_LEAST_GAIN)
 

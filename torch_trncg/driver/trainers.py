@@ -1,4 +1,4 @@
-"""What trainers do around a step that would go wrong in silence. None of them is imported."""
+"""Detect what trainers do around a step that would silently go wrong, without importing them."""
 
 import sys
 from collections.abc import Callable
@@ -60,7 +60,7 @@ def lacks_constants(closure: Closure, parameters: Callable[[], list[Tensor]]) ->
 
 
 def _logging_once(closure: Closure, module: Any) -> Closure:
-    """An epoch's mean is of the batches' losses at entry, and not of the trial points'."""
+    """The closure, logging only on its first call, so that trial points stay out of the means."""
     calls, log = 0, module.log
 
     def quiet(*args: Any, **keywords: Any) -> None:

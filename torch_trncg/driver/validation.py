@@ -30,7 +30,7 @@ class _Checkpoint:
 
 
 class Validation:
-    """With no session there is no model to put back: the solver's state is the result."""
+    """Keeps the best point by `validate`. With no session, only the solver's state is put back."""
 
     def __init__(
         self, validate: Validate, solver: Solver, session: Callable[[], Session] | None = None
@@ -43,7 +43,7 @@ class Validation:
         self._ran_out, self._seen_at = False, -1
 
     def begin(self, closure: Closure | None) -> None:
-        """The start may be the best point, as when a trained model is trained further.
+        """Validate the start, which may be the best point, as when a model is trained further.
 
         A closure is called once, to find the buffers of the modules that it runs.
         """
@@ -56,7 +56,7 @@ class Validation:
         self.observe()
 
     def observe(self) -> bool:
-        """Whether the run should stop."""
+        """Validate the current point, and return whether the run should stop."""
         session, state = self._session and self._session(), self._solver.state
         if state.counts.iterations == self._seen_at:
             return False
@@ -73,7 +73,7 @@ class Validation:
         return self._ran_out
 
     def finish(self) -> None:
-        """The counts keep the work that was done after the best point."""
+        """Go back to the best point. The counts keep the work that was done after it."""
         solver, best = self._solver, self._best
         now = solver.state
         status = Status.EARLY_STOP if self._ran_out and not solver.done else now.status

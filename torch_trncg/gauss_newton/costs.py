@@ -31,12 +31,12 @@ class JacobianSize:
     room: float
 
     def total(self, flops: float, entries: float) -> float:
-        """With the flops to build J. Infinite if these entries do not fit in memory beside it."""
+        """These flops and those to build J, or infinity if these entries do not fit beside J."""
         return self.build_flops + flops if self.held + entries <= self.room else math.inf
 
     @property
     def normal_flops(self) -> float:
-        """To form and factor JᵀJ."""
+        """The flops to form and factor JᵀJ."""
         m, n = self.rows, self.columns
         entries = 2 * n * n + 2 * max(n, min(PANEL_ENTRIES, m * n))
         return self.total(m * n * (n + ENTRY) + n**3 / 2, entries)

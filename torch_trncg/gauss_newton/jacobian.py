@@ -18,7 +18,7 @@ from ..kronecker.factors import Factor
 from ..linalg.vectors import Product, probe_like
 from .merging import merged
 
-# A sample of a pass has several rows for each eigenvalue that a sketch within memory can resolve.
+# The least rows in a sample of a pass: several for each eigenvalue that a sketch can resolve.
 _LEAST_SAMPLE = 8192
 
 
@@ -41,7 +41,7 @@ class Block:
 
 @dataclass(frozen=True)
 class FactoredJacobian:
-    """Its rows are in the order of the passes: row i is residual `order[i]`.
+    """J as blocks of rank-one terms, in the order of the passes: row i is residual `order[i]`.
 
     It may hold only a sample of the rows, each weighted so that JᵀJ is right on average.
     """
@@ -197,7 +197,7 @@ def _unstructured_columns(linear: Linearization, index: Tensor, batch_size: int)
 
 
 def images_of(product: Product, zeros: Tensor, positions: Tensor, batch_size: int) -> Tensor:
-    """As rows, the products with the unit vectors at these positions."""
+    """The products with the unit vectors at these positions, as rows."""
     images = []
     # The first is made alone, since it builds a graph that the others reuse.
     for batch in (positions[:1], *positions[1:].split(batch_size)):

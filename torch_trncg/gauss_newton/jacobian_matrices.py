@@ -22,7 +22,7 @@ CACHED_ENTRIES = 2**22
 
 
 def formed(jacobian: FactoredJacobian, workspace: Workspace) -> FactoredJacobian:
-    """With all of its entries, for a layout whose layers lie in order at the start."""
+    """J with all of its entries formed, for a layout whose layers lie in order at the start."""
     entries = _panel(jacobian, range(len(jacobian.blocks)), 0, len(jacobian.order), workspace)
     layout = Layout(jacobian.layout.size, (), ((0, entries.shape[1]),))
     index = layout.unstructured_index(entries.device)
@@ -63,7 +63,7 @@ def kernel_matrix(jacobian: FactoredJacobian, workspace: Workspace) -> Tensor:
 
 
 def sketch_columns(jacobian: FactoredJacobian, height: int) -> Iterator[Tensor]:
-    """Row i of J is added to row i mod height, with a random sign. The columns come in strips."""
+    """The sketch SJ, in strips of columns. Row i goes to row i mod height, with a random sign."""
     signs = _signs(jacobian.unstructured)
     for layer, blocks in zip(jacobian.layout.layers, jacobian.blocks, strict=True):
         if not blocks:
@@ -76,7 +76,7 @@ def sketch_columns(jacobian: FactoredJacobian, height: int) -> Iterator[Tensor]:
 
 
 def sketch_of(matrix: Tensor, height: int) -> Tensor:
-    """The same for a matrix that has J's rows."""
+    """The sketch of a dense matrix that has J's rows, with the signs of `sketch_columns`."""
     total = matrix.new_zeros((height, matrix.shape[1]))
     for rows, signs in zip(matrix.split(height), _signs(matrix).split(height), strict=True):
         total[: len(rows)].addcmul_(rows, signs)

@@ -27,7 +27,7 @@ _MOST_PASSES = 128
 # The most passes in all that are worth making at every step, for the sake of its products.
 _CHEAP_TOTAL = 24
 _FEW_UNSTRUCTURED = 4
-# To rotate a layer's part of J, form it, and solve with it.
+# The calls that it takes to rotate a layer's part of J, form it, and solve with it.
 _CALLS_A_LAYER = 60
 
 
@@ -42,7 +42,7 @@ class RowMemory:
     failed_with: int = 0
     # How many passes a search that gave up had come to expect.
     expected: int = 0
-    # Of the graph. It is counted only where there are more than a few unstructured parameters.
+    # The graph's cost. It is counted only if there are more than a few unstructured parameters.
     cost: GradientCost | None = None
 
 
@@ -87,7 +87,7 @@ class JacobianSource(Jacobian):
 
     @cached_property
     def _entries(self) -> int:
-        """Of the rows that one pass brings back."""
+        """The entries in the rows that one pass brings back."""
         return sum(use.count * sum(use.shape) for use in all_uses(self.records))
 
     @cached_property
@@ -102,7 +102,7 @@ class JacobianSource(Jacobian):
         return sum(kept_rows(count, self._wanted_share) for count in counts) / sum(counts)
 
     def release_graph(self) -> None:
-        """Only if J has been found, and serves for every product."""
+        """Release the graph, if J has been found and serves for every product."""
         if vars(self).get("cheap"):
             self.records = [record.without_graph() for record in self.records]
             self.linear.release_graph()
@@ -118,7 +118,7 @@ class JacobianSource(Jacobian):
 
     @property
     def pass_count(self) -> int:
-        """Before the rows have been mapped, a guess: the longest axis holds the samples."""
+        """The passes that J takes. Until it is mapped, the longest axis is taken for samples."""
         if self.rows.passes is not None:
             return len(self.rows.passes)
         shapes = (outer.shape for outer in self.linear.outer_losses)
@@ -134,7 +134,7 @@ class JacobianSource(Jacobian):
 
     @property
     def column_cost(self) -> float:
-        """In gradients. A vectorised pass repeats the arithmetic for each column, and no call."""
+        """The gradients that a column costs. Vectorising saves the calls, not the arithmetic."""
         call_share = self.rows.cost.call_share if self.rows.cost else 0.0
         return 1 - call_share * (1 - 1 / self.batch_size)
 
@@ -180,7 +180,7 @@ class JacobianSource(Jacobian):
         return 8 * entries <= self.memory.direct_solver
 
     def _search(self, most_passes: int, total: float) -> FactoredJacobian | None:
-        """Rows can change owners while shapes stay, so a remembered map is checked at each use."""
+        """J from a map of its rows. A remembered map is checked, since rows can change owners."""
         memory = self.rows
         if (
             memory.failed_with >= most_passes
@@ -227,7 +227,7 @@ class JacobianSource(Jacobian):
         return jacobian if agree(found, expected, tolerance) else None
 
     def _unfactored(self) -> FactoredJacobian:
-        """With every parameter unstructured."""
+        """J with every parameter unstructured."""
         device = self.linear.flat.device
         passes = [
             Pass(outer, torch.arange(size, device=device), {})

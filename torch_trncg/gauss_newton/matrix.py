@@ -35,13 +35,13 @@ class GaussNewton(Curvature):
         self._costs: dict[tuple[bool, bool, int], Costs] = {}
 
     def learn_gradient(self, gradient: Tensor) -> None:
-        """The gradient of this graph's loss, which can make the check of the Jacobian cheaper."""
+        """Note the gradient of this graph's loss, which can make the check of J cheaper."""
         if self._has_residuals:
             self.source.pulled_residuals = gradient
 
     @property
     def needs_autograd(self) -> bool:
-        """False where J is known, agrees with the gradient, and has no unstructured part."""
+        """Whether autograd's products are used: not if J is known, checked and all in layers."""
         source = self.source
         is_checked = source.pulled_residuals is not None and not self.layout.unstructured_size
         return not (is_checked and source.cheap)

@@ -17,7 +17,7 @@ _ULPS = 100
 
 
 def merged(pairs: list[Pair]) -> list[Pair]:
-    """On a device the search would wait for each result, so there nothing is merged."""
+    """The terms with the parallel ones joined. On a device the waits would cost too much."""
     entries = sum(side.numel() for pair in pairs for side in pair)
     if not (1 < len(pairs) <= _MOST_TERMS and entries >= _LEAST_ENTRIES and pairs[0][0].is_cpu):
         return pairs

@@ -32,13 +32,13 @@ class Jacobian(Protocol):
 
     @property
     def may_map(self) -> bool:
-        """False once J is known to have no factored form."""
+        """Whether J may have a factored form. False once a search has shown that it has none."""
 
     def mapped_within(self, passes: float) -> FactoredJacobian | None:
         """J, if this many backward passes find it."""
 
     def sizes(self, gradient: float, layout: Layout) -> JacobianSize:
-        """In coordinates with this layout, where a gradient takes these flops."""
+        """J's size and cost in coordinates with this layout, if a gradient takes these flops."""
 
     def factored(self, coordinates: Coordinates, *, in_full: bool = False) -> FactoredJacobian:
         """JW, with all of its entries if `in_full`."""
@@ -61,11 +61,11 @@ class Costs:
 
     gradient: float
     product: float
-    # To form and factor JᵀJ. Infinite past the limit on memory.
+    # The flops to form and factor JᵀJ. Infinite past the limit on memory.
     normal: float
     # J's rows, over all of the data.
     residuals: float
-    # Of one graph.
+    # The nodes of one graph.
     nodes: float
 
 

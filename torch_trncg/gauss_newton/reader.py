@@ -55,7 +55,7 @@ class _GraphChecks:
 
 
 class Reader:
-    """Remembers only what it could work out again, so none of this is saved."""
+    """Reads graphs, and remembers their checks. Those can be repeated, so they are not saved."""
 
     def __init__(self, flat: Flattener, memory: Memory) -> None:
         self._flat, self._memory = flat, memory
@@ -139,7 +139,7 @@ def _tolerance(graph: Graph) -> float:
 
 
 def _products_agree(linear: Linearization, graph: Graph) -> bool | None:
-    """None at a singular point. It takes thrice a graph's memory, so it waits until needed."""
+    """Whether Jv and Jᵀu agree, or None at a singular point. It takes thrice a graph's memory."""
     pulled = linear.pull(probe := probe_like(linear.zeros()))
     # With v = Jᵀu, ⟨u, Jv⟩ must be ‖v‖², and no cancellation can hide an error.
     try:
@@ -152,7 +152,7 @@ def _products_agree(linear: Linearization, graph: Graph) -> bool | None:
 
 
 def _vectorized_cost(linear: Linearization, graph: Graph) -> GradientCost:
-    """With no share for calls, unless they are most of the cost and `vmap` can save them."""
+    """The cost of a vectorised pass. Calls count only if they are most of it and `vmap` works."""
     cost, rows = gradient_cost(graph), linear.zeros().expand(2, -1)
     saves = cost.call_share >= 0.5 and vectorized_product(linear.pull, rows) is not None
     return cost if saves else GradientCost()

@@ -9,7 +9,8 @@ from ..kronecker.moments import RowSample
 from .jacobian import Block
 from .jacobian_source import JacobianSource
 
-# A factor is estimated from about this many rows for each of its columns, and never few.
+# A factor is estimated from about this many rows for each of its columns, and from no fewer rows
+# than `_LEAST_ROWS`.
 _ROWS_PER_COLUMN, _LEAST_ROWS = 4, 2048
 _APART = 1e3
 
@@ -17,7 +18,7 @@ _APART = 1e3
 def sample_rows(
     source: JacobianSource, generator: torch.Generator, diagonal: Tensor
 ) -> list[list[RowSample]]:
-    """For each layer. It also fills in G's diagonal on the unstructured parameters."""
+    """A sample of each layer's rows. It also fills in G's diagonal outside the layers."""
     if not source.cheap:
         known, rows = source.known, []
         if source.records or not known:
@@ -40,7 +41,7 @@ def _from_block(block: Block) -> RowSample:
 def _from_random_signs(
     source: JacobianSource, generator: torch.Generator, diagonal: Tensor
 ) -> list[list[RowSample]]:
-    """One backward pass, with a random sign on each residual."""
+    """Each layer's rows from one backward pass, with a random sign on each residual."""
     linear, flat = source.linear, source.linear.flat
     signs = linear.zeros().bernoulli_(generator=generator).mul_(2).sub_(1)
     unstructured = [flat.offsets.index(stop) - 1 for _, stop in source.layout.unstructured]
@@ -65,7 +66,7 @@ def _from_random_signs(
 
 
 def _smoothed(squares: Tensor) -> Tensor:
-    """One sample says little of one entry, unless that is far from the others."""
+    """The squares replaced by their mean, since each is noisy. Far outliers keep their own."""
     typical = squares.masked_fill(squares == 0, torch.nan).nanmedian()
     apart = (squares > _APART * typical) | ((squares > 0) & (squares < typical / _APART**2))
     return torch.where(apart, squares, squares.masked_fill(apart, torch.nan).nanmean())

@@ -31,12 +31,12 @@ def gradient_cost(graph: Graph) -> GradientCost:
 
 
 def factorization_flops(size: int, width: int = WIDEST_BLOCK) -> float:
-    """For the moment and the eigenvectors of one Kronecker factor, in blocks up to this width."""
+    """The flops of one Kronecker factor's moment and eigenvectors, in blocks up to this width."""
     return 14.0 * size * min(size, width) ** 2
 
 
 def _width(graph: Graph) -> float:
-    """The longest axis is taken to hold the samples. A penalty on a parameter has none."""
+    """The most residuals of one sample in any outer loss. Its longest axis holds the samples."""
     edges = (
         follow(node, site.inner) for node, site in find_outer_losses(graph).outer_losses.items()
     )
@@ -91,7 +91,7 @@ def _terms_an_entry(node: Node, shape: Shape) -> int:
 
 
 def _summed_size(node: Node) -> int:
-    """From an operand that needs a gradient: reading a saved one could set off a checkpoint."""
+    """A product's inner length. It reads no saved operand, which could rerun a checkpoint."""
     (left, first), (right, second) = node.next_functions[-2:]
     if left is not None:
         return shape_of(Edge(left, first))[-1]

@@ -42,7 +42,7 @@ class Graph:
 
     @functools.cached_property
     def signature(self) -> int:
-        """The same, within a process, for graphs that ran the same operations in the same order."""
+        """A hash of the operations and their order, which is valid within one process."""
         return hash((*map(type, self.operands), *self.leaves.values()))
 
     @functools.cached_property

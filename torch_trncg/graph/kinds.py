@@ -69,7 +69,7 @@ KINDS = {
 
 
 def named(name: str) -> LayerKind:
-    """Attention has a kernel of its own name for each device."""
+    """The kind of an operation. Attention goes by its prefix, since each device renames it."""
     return _FUSED if name.startswith("ScaledDotProduct") else KINDS.get(name, _NONE)
 
 

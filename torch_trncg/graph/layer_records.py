@@ -25,7 +25,7 @@ class LayerRecord:
     layer: Layer
     param_indices: tuple[int, ...]
     uses: tuple[Use, ...]
-    # Where its rows are wanted.
+    # The device on which its rows are wanted.
     device: torch.device
     # The nodes of the uses to which the bias is added, and its factor in each.
     biased: dict[Node, float | Tensor] = field(default_factory=dict)
@@ -87,7 +87,7 @@ def _on(scale: float | Tensor, device: torch.device) -> float | Tensor:
 def find_layers(
     graph: Graph, flat: Flattener, model: Collection[Node], refused: Collection[int]
 ) -> tuple[list[LayerRecord], Layout]:
-    """A parameter is in a layer if its every use within `model` is known, or else unstructured."""
+    """The layers. A parameter with any unknown use within `model` is left unstructured."""
     param_indices = sorted((number, leaf) for leaf, number in graph.leaves.items() if leaf in model)
     found = {}
     for number, leaf in param_indices:

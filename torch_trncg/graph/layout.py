@@ -31,7 +31,7 @@ class Flattener:
         return torch.zeros(self.size, dtype=self.dtype, device=self.device)
 
     def join(self, pieces: Sequence[Tensor | None]) -> Tensor:
-        """A new vector. A missing piece is zero."""
+        """The pieces as one new vector. A missing piece counts as zero."""
         return torch.cat([self.flattened(*pair) for pair in zip(pieces, self.sizes, strict=True)])
 
     def split(self, vector: Tensor) -> list[Tensor]:

@@ -25,13 +25,13 @@ class Pullback:
             self.pieces = {n: p.to_dense() for n, p in pulled if p is not None and p.requires_grad}
 
     def along(self, vector: Tensor) -> tuple[Tensor | None, ...]:
-        """In the seeds, or without them in the parameters."""
+        """The derivative of Jᵀu·vector in the seeds u, or with no seeds in the parameters."""
         parts = self._flat.split(vector)
         return backward([*self.pieces.values()], self._inputs, [parts[n] for n in self.pieces])
 
 
 class Linearization:
-    """Residual vectors hold the outer losses' whitened arrays, flattened and joined in order."""
+    """Products with J. A residual vector joins the outer losses' whitened arrays in order."""
 
     def __init__(
         self, outer_losses: Sequence[OuterLoss], flat: Flattener, restore: Callable[[], None]
@@ -89,7 +89,7 @@ class Linearization:
         _ = self._inputs
 
     def release_graph(self) -> None:
-        """Afterwards `residuals` and `change` still work."""
+        """Release the graph. `residuals` and `change` still work afterwards."""
         self.remember_inputs()
         vars(self).pop("_transposed", None)
         for outer in self.outer_losses:

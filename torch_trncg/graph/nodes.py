@@ -57,7 +57,7 @@ def saved(node: Node, name: str) -> Any:
 
 
 def plain_tensor(tensor: Tensor) -> Tensor:
-    """As a plain tensor, since a subclass's methods may need its own library's attributes."""
+    """The tensor without its subclass, whose methods may need its own library's attributes."""
     return tensor if type(tensor) in PLAIN_TYPES else tensor.as_subclass(Tensor)
 
 
@@ -66,7 +66,7 @@ def saved_dim(node: Node, name: str = "dim") -> int:
 
 
 def as_signed(dim: int) -> int:
-    """Nodes report a negative dimension as an unsigned 64-bit number."""
+    """A dimension with its sign. Nodes report a negative one as an unsigned 64-bit number."""
     return dim - 2**64 if dim >= 2**63 else dim
 
 
@@ -83,7 +83,7 @@ def dtypes_of(node: Node) -> list[torch.dtype]:
 
 
 def sequence_number(node: Node) -> int:
-    """Higher for an operation that ran later."""
+    """A number that is higher for an operation that ran later."""
     return node._sequence_nr()
 
 
@@ -177,7 +177,7 @@ def vectorized_product(product: Callable[[Tensor], Tensor], rows: Tensor) -> Ten
 
 @contextmanager
 def ignored_warning(pattern: str) -> Iterator[None]:
-    """`catch_warnings` would undo what other threads, or the closure, do to the filters."""
+    """Ignore one warning. `catch_warnings` would also undo others' changes to the filters."""
     entry = ("ignore", re.compile(pattern), Warning, None, 0)
     filters: Any = warnings.filters
     filters.insert(0, entry)
@@ -208,7 +208,7 @@ def has_hooks(parameter: Tensor) -> bool:
 
 
 def has_accumulation_hooks(parameter: Tensor) -> bool:
-    """They may edit `.grad`, and `autograd.grad` does not run them."""
+    """Whether it has hooks that may edit `.grad`, and that `autograd.grad` does not run."""
     return bool(parameter._post_accumulate_grad_hooks)
 
 

@@ -16,7 +16,7 @@ SOFTMAXES = frozenset({"LogSoftmax", "Logsumexp"})
 # Outer losses that are least at z = 0, or at z = target.
 CENTRED = DISTANCES | PRODUCTS | NORMS | {"Pow", "Abs", "Cosh"}
 _ALWAYS = DISTANCES | SOFTMAXES | {"Abs", "Cosh", "BinaryCrossEntropyWithLogits"}
-# These can also wrap another outer loss, as in 1 - exp(-r²). They count only with none below.
+# These can also wrap another outer loss, as in 1 - exp(-r²), so they count only if none is below.
 _LAST_RESORT = frozenset({"Exp", "Softplus", "LogSigmoid", "Log"})
 SQUARES = PRODUCTS | {"Pow", "MseLoss"}
 _SCALINGS = frozenset({"Mul", "Div", "Neg"})
@@ -67,7 +67,7 @@ def _descend(graph: Graph, top: Node, start: Path, *, fall_back: bool) -> Search
 
 
 def _ends_search(graph: Graph, node: Node) -> bool:
-    """The search ends where the model begins."""
+    """Whether this node belongs to the model, where the search for outer losses ends."""
     name = kind(node)
     if name in PRODUCTS - {"Mul"}:
         return len(graph.trainable_operands(node)) > 1

@@ -31,7 +31,7 @@ _SMALLEST_RESIDUAL = 1e-6
 
 @dataclass
 class OuterLoss(ABC):
-    """`gradient` is ∂f/∂z through this outer loss. A whitened array is Lᵀ times a change in z."""
+    """A convex function f of z, with `gradient` ∂f/∂z. To whiten a change in z is to apply Lᵀ."""
 
     site: Site
     node: Node
@@ -149,7 +149,7 @@ def _input_of_product(site: Site, node: Node) -> Tensor | None:
 def _read_distance(
     site: Site, node: Node, edge: Edge, delivered: Tensor
 ) -> tuple[Edge, Tensor, Tensor]:
-    """A loss of z = input - target. Huber's get the curvature of the quadratic that bounds them."""
+    """Read a loss of z = input - target. Huber's has the curvature of its bounding quadratic."""
     with torch.enable_grad():
         z = saved(node, "self") - saved(node, "target")
     size = z.detach().abs()
@@ -166,7 +166,7 @@ def _read_distance(
 
 
 def _read_magnitude(node: Node, delivered: Tensor) -> tuple[Tensor, Tensor]:
-    """|z| and ‖z‖ get the curvature of the quadratic that touches them from above."""
+    """Read |z| or ‖z‖, with the curvature of the quadratic that touches it from above."""
     gradient, size = _first(node, delivered), saved(node, "self").detach().abs()
     curvature = gradient.abs() / size.clamp(min=_floor(size))
     return gradient, torch.where((delivered < 0).any(), -1, curvature)

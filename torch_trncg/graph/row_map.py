@@ -155,7 +155,7 @@ def _partitions(positions: Tensor, most: int) -> Iterator[list[Tensor]]:
 
 
 def _map_pass(linear: Linearization, outer: int, index: Tensor, uses: Sequence[Use]) -> Pass | None:
-    """Label the residuals 1, 2, ...: a row comes back scaled by its owner's label."""
+    """A pass's row tables. Residual i is sent back as i, so each row shows its owner's label."""
     count = len(index)
     labels = torch.arange(1, count + 1, dtype=linear.flat.dtype, device=index.device)
     probe = probe_like(labels)
@@ -187,7 +187,7 @@ def _returned_rows(use: Use, delivered: Tensor) -> Tensor:
 
 
 def _row_table(owners: Tensor, count: int) -> RowTable:
-    """`owners` is -1 for a row that came back zero. In a regular pattern it is given its place."""
+    """The table for rows with these owners, where -1 marks a row that came back zero."""
     rows = torch.arange(len(owners), device=owners.device)
     if len(owners) % count == 0:
         regular = rows // (len(owners) // count)

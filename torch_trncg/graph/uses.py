@@ -20,7 +20,7 @@ RowReader = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 @dataclass(frozen=True)
 class Use:
-    """The operand's gradient, as a matrix of this shape, is backᵀ·inputs, or its transpose."""
+    """One use of an operand. Its gradient, in this shape, is backᵀ·inputs or the transpose."""
 
     node: Node
     rows: RowReader
@@ -66,7 +66,7 @@ def _embedding_use(node: Node, _: int, shape: tuple[int, ...], count: int) -> Us
 
 
 def _cell_bias_use(node: Node, position: int, shape: tuple[int, ...]) -> Use | None:
-    """The cell adds each bias to one product, so that product's rows are the bias's too."""
+    """The use of a recurrent cell's bias, with the rows of the product that it is added to."""
     if position < 3 or (product := operand(node, position - 3)) is None:
         return None
 
@@ -106,7 +106,7 @@ _WEIGHT_READERS: dict[Family, Callable[..., Use | None]] = {
 def _convolution_rows(
     node: Node, kernel: tuple[int, ...], delivered: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A row is one output position of one sample, with the patch that it saw."""
+    """A convolution's rows: one for each output position of a sample, with the patch it saw."""
     inputs = saved(node, "input").detach()[: len(delivered)]
     return _positions(delivered), _patches(node, inputs, kernel, delivered.shape[2:])
 
@@ -114,7 +114,7 @@ def _convolution_rows(
 def _transposed_rows(
     node: Node, kernel: tuple[int, ...], delivered: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A row is one input position of one sample, with the patch that it wrote to."""
+    """A transposed convolution's rows: each input position, with the patch that it wrote to."""
     inputs = saved(node, "input").detach()[: len(delivered)]
     return _patches(node, delivered, kernel, inputs.shape[2:]), _positions(inputs)
 

@@ -45,7 +45,7 @@ def is_matrix(shape: Shape) -> bool:
 
 
 def uses_of(graph: Graph, leaf: Node, model: Collection[Node]) -> dict[int, list[Use]]:
-    """By the first entry of the piece that they use. Empty unless every use is known."""
+    """A parameter's uses, by the first entry of the piece used. Empty if any use is unknown."""
     pieces: dict[int, list[Use]] = {}
     pending = [_Weight(Edge(leaf, 0), 0, whole := shape_of(Edge(leaf, 0)))]
     for weight in pending:
@@ -99,7 +99,7 @@ def _passed_on(weight: _Weight, reader: Node, position: int) -> list[_Weight]:
 
 
 def _narrowed(weight: _Weight, reader: Node) -> list[_Weight]:
-    """Only along the first axis, where a piece's entries stay consecutive."""
+    """A slice's pieces, if it is along the first axis, where their entries stay consecutive."""
     name, (length, *rest) = kind(reader), weight.stored
     if saved_dim(reader) % len(weight.stored) or (name == "Slice" and saved(reader, "step") != 1):
         return []
@@ -114,7 +114,7 @@ def _narrowed(weight: _Weight, reader: Node) -> list[_Weight]:
 
 
 def _stored_use(weight: _Weight, reader: Node, position: int) -> Use | None:
-    """In the shape in which the weight is stored. A complex operation has no real rows."""
+    """The reader's use, in the weight's stored shape. None for a complex operation."""
     use, shape = read_use(reader, position, shape_of(weight.edge)), weight.stored
     if use is None or dtype_of(use.edge).is_complex or math.prod(use.shape) != math.prod(shape):
         return None

@@ -23,7 +23,7 @@ _FLOOR = 0.1
 
 @dataclass(frozen=True)
 class Coordinates:
-    """z holds each layer's matrix, the unstructured parameters, then those under no outer loss."""
+    """The map W. z holds each layer's matrix, the unstructured parameters, and then the rest."""
 
     source: Layout
     # Two for each layer. W's block is the Kronecker product of their bases.
@@ -42,7 +42,7 @@ class Coordinates:
     def rotated(
         cls, layout: Layout, factors: Sequence[Factor], traces: Sequence[Tensor], diagonal: Tensor
     ) -> "Coordinates":
-        """From the parts of `Curvature.moments`."""
+        """The eigenbases of the factors, from the parts of `Curvature.moments`."""
         spectra = [
             torch.outer(factors[2 * number].values * trace, factors[2 * number + 1].values)
             .add_(diagonal[layer.weight])
@@ -58,7 +58,7 @@ class Coordinates:
 
     @classmethod
     def plain(cls, layout: Layout, like: Tensor, scale: float = 1.0) -> "Coordinates":
-        """The parameters themselves, in another order."""
+        """Coordinates that are the parameters themselves, in another order."""
         factors = tuple(Factor.identity(size, like) for size in factor_sizes(layout))
         return cls(layout, factors, like.new_full((layout.size,), scale), scale)
 
@@ -94,7 +94,7 @@ class Coordinates:
         return Coordinates(self.source, tuple(factors), diagonal, scale, tuple(scales), None, units)
 
     def unrotated(self, layout: Layout) -> "Coordinates":
-        """Plain ones for this layout, with the same units and scale."""
+        """Plain coordinates for this layout, with the same units and scale."""
         return replace(self.plain(layout, self.diagonal, self.scale), units=self.units)
 
     @property
@@ -105,7 +105,7 @@ class Coordinates:
         return max((float((spread / (spread + _FLOOR)).sum()) for spread in spreads), default=0.0)
 
     def stretched(self) -> "Coordinates":
-        """Weight decay measures steps by their plain length, so it rules this out."""
+        """These coordinates with stretched axes, unless weight decay needs plain lengths."""
         if not (self.layer_scales and 0 < self.scale < torch.inf):
             return self
         sides, sizes = [], factor_sizes(self.source)
@@ -122,7 +122,7 @@ class Coordinates:
         return replace(self, factors=factors, diagonal=self.diagonal / weights, weights=weights)
 
     def truncated(self, least: float) -> "Coordinates":
-        """Without the directions of each factor that add less than this to G's diagonal in all."""
+        """These, less each factor's directions that add under `least` to G's trace."""
         blocks = [own.take(self.diagonal) for own in self.layout.layers]
         counts = read(*((block.sum(side) > least).sum() for block in blocks for side in (1, 0)))
         factors = tuple(
@@ -147,7 +147,7 @@ class Coordinates:
         return replace(self, factors=factors, diagonal=self.diagonal.to(dtype))
 
     def without_layers(self) -> "Coordinates":
-        """Plain ones, for a Jacobian that has no factored form."""
+        """Plain coordinates, for a Jacobian that has no factored form."""
         return self.unrotated(self.source.all_unstructured())
 
     @property
@@ -156,7 +156,7 @@ class Coordinates:
 
     @cached_property
     def layout(self) -> Layout:
-        """Of z. A factor in blocks pads its side to whole blocks."""
+        """The layout of z. A factor in blocks pads its side to whole blocks."""
         layers, start = [], 0
         for outputs, inputs in zip(self.factors[::2], self.factors[1::2], strict=True):
             layers.append(Layer(start, None, len(outputs.values), len(inputs.values)))

@@ -40,11 +40,11 @@ class Factor:
         return cls(like.new_ones((size, 1, 1)), like.new_full((size,), 1 / size))
 
     def scaled(self, lengths: Tensor) -> "Factor":
-        """With basis vectors of these lengths."""
+        """The factor with basis vectors of these lengths."""
         return Factor(self.basis * lengths.view(len(self.basis), 1, -1), self.values)
 
     def leading(self, count: int) -> "Factor":
-        """With only the directions of this many of the largest values. It must be one block."""
+        """The factor with only its `count` leading directions. It must be one block."""
         return Factor(self.basis[..., -count:].contiguous(), self.values[-count:])
 
     def into(self, matrix: Tensor) -> Tensor:
@@ -71,13 +71,13 @@ def refreshed(
 
 
 def unit_trace(moment: Tensor) -> Tensor:
-    """Zero for a moment that is zero or not finite."""
+    """The moment over its trace, or zero if that is zero or not finite."""
     trace = moment.diagonal(dim1=1, dim2=2).sum()
     return torch.where((trace > 0) & (trace < torch.inf), moment / trace, 0)
 
 
 def factor_sizes(layout: Layout) -> list[int]:
-    """Two for each layer: its output side, then its input side."""
+    """The order of each factor: a layer's output side, then its input side."""
     return [size for layer in layout.layers for size in (layer.outputs, layer.columns)]
 
 

@@ -90,7 +90,7 @@ class Stacks:
 
 @lru_cache(maxsize=2)
 def groups_of(shapes: tuple[Shape, ...], widest: int, device: torch.device) -> list[Stacks]:
-    """A new group starts only at a matrix, so that each bias stays with its own."""
+    """The tensors in groups of about `_GROUP` entries. A bias stays with its matrix."""
     groups: list[list[Shape]] = [[]]
     for shape in shapes:
         size, before = math.prod(shape), sum(map(math.prod, groups[-1]))
@@ -115,10 +115,10 @@ def widest_axis(shapes: tuple[Shape, ...], like: Tensor, gradient_flops: float, 
 class Soap:
     """The state of one group."""
 
-    # Of the gradient and its square, in the bases.
+    # The running means of the gradient and of its square, in the bases.
     mean: Tensor
     square: Tensor
-    # For each rotated axis.
+    # For each rotated axis: the gradient's second moment, and its eigenvectors.
     moments: tuple[Tensor, ...]
     bases: tuple[Tensor, ...]
 
@@ -156,7 +156,7 @@ class Soap:
 
 
 def _arrays(shapes: Sequence[Shape]) -> list[Tensor]:
-    """Places in the flat vector. A vector that follows a matrix of as many rows is its bias."""
+    """Each array's places in the flat vector. A bias is joined to the matrix before it."""
     sizes, takes_bias = list(map(math.prod, shapes)), False
     arrays: list[Tensor] = []
     for places, shape in zip(_count(sum(sizes)).split(sizes), shapes, strict=True):
@@ -172,7 +172,7 @@ def _arrays(shapes: Sequence[Shape]) -> list[Tensor]:
 
 
 def _eigenvectors(moments: Tensor) -> Tensor:
-    """Dead units give exact zeros and denormals, on which LAPACK is slow or fails to converge."""
+    """The eigenvectors, after a shift: LAPACK is slow or fails on the zeros of dead units."""
     largest = moments.diagonal(dim1=1, dim2=2).amax(1)[:, None, None]
     scaled = (moments / largest).nan_to_num_(0.0, 0.0, 0.0)
     return torch.linalg.eigh(scaled + torch.finfo(torch.float32).eps * _identity(moments))[1]

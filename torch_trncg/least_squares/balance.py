@@ -26,7 +26,7 @@ _TOLERANCE = 1.5
 
 
 def trace_of(term: NamedTerm, flat: Flattener, batch_size: int = 1) -> float:
-    """For the term's mean square. With more residuals than products, some share one, with signs.
+    """The trace of JᵀJ for the term's mean square, estimated from products with random signs.
 
     A term that barely responds gets the trace of one that a very long step could solve, since its
     factor would otherwise drown the other terms in its rounding.
@@ -59,7 +59,7 @@ def amplification(derivatives: int, fall: float) -> float:
 
 
 def balanced(terms: Sequence[TermSample], traces: Sequence[float]) -> tuple[TermSample, ...]:
-    """Each term gets the median term's trace, or at first 1, so that no unit matters."""
+    """New factors, which give each term the median term's trace, or at first a trace of 1."""
     pairs = list(zip(terms, traces, strict=True))
     logs = {t.name: math.log(t.factor) + math.log(own) for t, own in pairs if 0 < own < math.inf}
     known = [logs[t.name] for t in terms if t.has_trace and t.name in logs]

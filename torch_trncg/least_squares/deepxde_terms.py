@@ -86,7 +86,7 @@ def _require_supported(model: Any) -> None:
 
 
 def _loss_functions(model: Any) -> list[Callable[[Tensor, Tensor], Tensor]]:
-    """The model does not keep them, but passes them to its data."""
+    """The model's loss functions. It does not keep them, so they are caught as it passes them."""
     found: list[Callable[[Tensor, Tensor], Tensor]] = []
 
     def note(targets: Any, outputs: Tensor, functions: Any, *_: Any, **__: Any) -> Tensor:

@@ -35,7 +35,7 @@ class Evaluator:
         self.deadline = math.inf
 
     def run(self, compute: Callable[[], T], seed: int, at: Tensor | None = None) -> T:
-        """The global generators start from the seed, so that samplers repeat, and are put back.
+        """Call `compute` with the global generators seeded, so that samplers repeat, and put back.
 
         If it raises on one rank, it raises on all.
         """
@@ -51,7 +51,7 @@ class Evaluator:
         return result
 
     def seed(self, seed: int) -> None:
-        """Within `run`. Each rank draws its own rows."""
+        """Seed the global generators within `run`, so that each rank draws its own rows."""
         has_ranks = distributed.is_available() and distributed.is_initialized()
         seed_globally(seed + (distributed.get_rank() if has_ranks else 0), self.parameters.devices)
 
@@ -67,7 +67,7 @@ class Evaluator:
         return torch.cat(parts)
 
     def mean(self, numbers: Sequence[float]) -> list[float]:
-        """Over the ranks."""
+        """The mean of each number over the ranks."""
         return ranks.mean_of(*numbers) if (ranks := self.ranks) else list(numbers)
 
     def anywhere(self, flag: bool) -> bool:
@@ -99,7 +99,7 @@ class Evaluator:
 
 
 def _or_nan(compute: Compute, shape: Shape, rows: Rows, splits: int = 12) -> Tensor:
-    """Rows that raise a numerical error are NaN. Bisection finds the first, or else raises."""
+    """The rows' results, with NaN from the first row that raises a numerical error."""
     count = len(rows[0]) if rows else 1
     try:
         return compute(rows).detach().cpu().double()

@@ -44,7 +44,7 @@ def should_grow(terms: Sequence[Progress]) -> list[bool]:
 
 @dataclass(frozen=True)
 class Trend:
-    """Of the loss on new rows."""
+    """How the loss on new rows has fallen, in samples that gained and samples that failed."""
 
     # Each term's value at the last gain, and the overfitted samples until then and since.
     best: tuple[float, ...] = ()

@@ -31,7 +31,7 @@ _TILE_SIZE = 2**27
 
 @dataclass(frozen=True)
 class RowCost:
-    """Of a gradient: the flops that do not depend on the rows, and a row's flops and bytes."""
+    """A gradient's cost: the flops that do not depend on the rows, and a row's flops and bytes."""
 
     calls: float = 0.0
     flops: float = 0.0
@@ -46,7 +46,7 @@ class RowCost:
 
     @property
     def first_count(self) -> int:
-        """Rows are nearly free until their arithmetic costs as much as the calls."""
+        """The rows of a first sample, whose arithmetic then costs as much as the calls."""
         free = self.calls * (1 if self.on_cpu else _DEVICE_CALL) / (self.flops + 1)
         return round(max(min(free, _MOST_ROWS), _LEAST_RESIDUALS / self.width, _LEAST_ROWS))
 
@@ -77,7 +77,7 @@ class Meter(TorchFunctionMode):
 
 
 def inspect(term: NamedTerm, parameters: Parameters, box: Box | None = None) -> RowCost:
-    """Raises if the term fails, is not finite, or has rows that depend on each other."""
+    """The term's cost. Raises if it fails, is not finite, or has rows that affect each other."""
     if not (rows := term.all_rows(_ROWS)):
         residuals, whole = _measured(term, rows, parameters)
         require_finite(term, residuals.sum(1))
@@ -101,7 +101,7 @@ def inspect(term: NamedTerm, parameters: Parameters, box: Box | None = None) -> 
 
 
 def require_finite(term: NamedTerm, values: Tensor, index: Tensor | None = None) -> None:
-    """There is one value for each row of the index."""
+    """Raise unless all values are finite, naming the row by its place in the index."""
     if len(bad := _not_finite((values,))):
         row = f" in row {int(bad[0] if index is None else index[bad[0]])}" if term.tensors else ""
         raise ValueError(
@@ -184,7 +184,7 @@ def _require_field(term: NamedTerm, rows: Rows, parameters: Parameters) -> None:
 def _require_independent(
     term: NamedTerm, rows: Rows, parameters: Parameters, box: Box | None
 ) -> None:
-    """Tested nearby: a start at zero can hide a coupling, and a solution shows only rounding."""
+    """Raise if rows affect each other. It is tested nearby, since a zero start can hide that."""
     start = parameters.read()
     nearby = start + 0.1 * probe_like(start).abs() * torch.where(start == 0, 1, start)
     for x in (box.project(nearby) if box else nearby, start):

@@ -27,7 +27,7 @@ _BALANCE_SHARE, _MOST_BALANCINGS = 0.2, 200
 
 
 class TermsObjective:
-    """It holds only what could be worked out again. The `Sample` is what a run saves."""
+    """The checked terms and their costs. None of it is saved: the `Sample` is what a run saves."""
 
     def __init__(self, evaluator: Evaluator, memory: Memory, seed: int) -> None:
         self.evaluator, self.memory, self._seed = evaluator, memory, seed
@@ -60,7 +60,7 @@ class TermsObjective:
         return closure_of(self.terms, sample, self.evaluator.parameters.home, self.memory)
 
     def review(self, sample: Sample, ratio: float, seed: int) -> Review:
-        """A pool has `ratio` times the rows of its sample, or with `takes_all` all fixed rows."""
+        """A review on new pools: `ratio` times each sample's rows, or all with `takes_all`."""
 
         def pool(term: NamedTerm, own: TermSample) -> Subset:
             takes_all = not term.sampler and (sample.takes_all or own.count == own.size)
@@ -86,7 +86,7 @@ class TermsObjective:
     def by_deadline(
         self, sample: Sample, x: Tensor, deadline: float, flops: float
     ) -> tuple[Evaluation, bool]:
-        """On all rows, or else on as many as these flops allow, and whether that was all."""
+        """Evaluate all rows, or as many as these flops allow. Also returns whether that was all."""
         evaluator = self.evaluator
         needed = sum(own.cost.of(own.size) for own in sample.terms if own.size < math.inf)
         evaluator.deadline = deadline if evaluator.anywhere(needed > flops) else math.inf
@@ -145,7 +145,7 @@ class TermsObjective:
         return (partial(loss, *batch) for batch in batches)
 
     def _planned(self, earlier: Sample, balance: bool) -> Sample:
-        """A term that the earlier sample had keeps its row count, and a loaded one its factor."""
+        """Plan a first sample. A known term keeps its row count, and a loaded one its factor."""
         olds = {own.name: own for own in earlier.terms}
         sizes, terms = self.evaluator.mean([term.size for term in self.terms]), []
         for term, cost, mean in zip(self.terms, self._costs, sizes, strict=True):

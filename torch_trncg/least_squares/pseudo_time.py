@@ -20,17 +20,17 @@ from .sample import Phase, Sample, TermSample
 
 # From a random network the equation may blow up, so this many plain iterations come first.
 _PLAIN = 8
-# w is multiplied by (q/target)^power, where q is the share of a step's residual that was left, and
-# is at least the last number.
+# After each step w is multiplied by (q/`_TARGET`)^`_POWER`. q is the share of the step's residual
+# that was left, and counts as at least `_LEAST`.
 _POWER, _TARGET, _LEAST = 0.2, 0.5, 0.01
 # The phase ends once a step changes the field by less than this share.
 _SETTLED = 1e-3
-# For this many steps w stays below its first value. In a longer phase it also follows each rise of
-# the loss, to this power and up to this many times its first value, after Mulder and van Leer
-# (1985). A step that is longer than the time scale of an unstable state makes that state stable.
+# For `_SHORT_PHASE` steps w stays below its first value. After that it also follows each rise of
+# the loss, to `_RISE_POWER` and up to `_RAISED` times its first value (Mulder and van Leer, 1985),
+# since a step that is longer than the time scale of an unstable state makes that state stable.
 _SHORT_PHASE, _RISE_POWER, _RAISED = 60, 0.25, 4.0
-# From then on, a step with a large w has failed if it leaves this share of its residual. After so
-# many of those without a new least loss the phase has stagnated. The last number bounds its steps.
+# From then on, a step with a large w has failed if it leaves `_UNSOLVED` of its residual. The phase
+# is given up after `_PATIENCE` of those without a new least loss, or after `_MOST_STEPS` steps.
 _UNSOLVED, _PATIENCE, _MOST_STEPS = 0.75, 20, 2000
 
 _GIVEN_UP = (
@@ -41,7 +41,7 @@ _GIVEN_UP = (
 
 
 def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResults) -> Verdict:
-    """In place of `Review.judged`, from a run's start until the end of the phase."""
+    """Judge a step and adapt w. It stands in for `Review.judged` until the phase has ended."""
     phase = review.sample.phase
     assert phase is not None
     if (began := phase.start) is None:
@@ -118,7 +118,7 @@ def _first_inertias(review: Review, start: Tensor) -> tuple[float, ...]:
 def _with_inertia(
     review: Review, found: Evaluation, anchors: Sequence[Tensor | None]
 ) -> Evaluation:
-    """The loss that the steps see."""
+    """The evaluation with the term w·(field - anchor) added, as the steps see it."""
     squares = [
         plain
         if arrays is None or anchor is None

@@ -52,7 +52,7 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Review:
-    """It has one new pool for each term. Every rank makes the same choices."""
+    """The test of a step on one new pool of rows for each term. All ranks reach one verdict."""
 
     terms: Sequence[NamedTerm]
     sample: Sample
@@ -100,7 +100,7 @@ class Review:
         return self.drawn(self.sample.terms, found, found, found), found
 
     def judged(self, reached: Evaluation, start: Tensor, *, was_fitted: bool) -> Verdict:
-        """`was_fitted` says that the point comes from a step on the sample, which may then grow."""
+        """Keep the better point, and draw the next sample, which may grow if it `was_fitted`."""
         sample, terms, failed = self.sample, self.sample.terms, False
         assert sample.best is not None
         level = loss_of(self.terms, sample, sample.values, sample.best, self.evaluator)
@@ -192,7 +192,7 @@ def loss_of(
     x: Tensor,
     evaluator: Evaluator,
 ) -> float:
-    """From the terms' values, with any weight decay. NaN counts as infinite."""
+    """The loss from the terms' values, with any weight decay. NaN counts as infinite."""
     flat = evaluator.parameters
     loss = sum(map(mul, weights_of(terms, sample), values))
     loss += float(flat.penalty(x)) if flat.decays else 0.0

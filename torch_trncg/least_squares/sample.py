@@ -23,7 +23,7 @@ _NEARLY_ALL = 0.7
 
 @dataclass(frozen=True)
 class TermSample:
-    """The steps see `count` of a term's `size` rows. If that is all of them, none are drawn."""
+    """One term's sample: `count` of its `size` rows. If that is all of them, none are drawn."""
 
     name: str
     size: float
@@ -57,7 +57,7 @@ class TermSample:
 
 @dataclass(frozen=True)
 class Phase:
-    """Of pseudo-time stepping, or of the plain iterations before it."""
+    """The progress of pseudo-time stepping, or of the plain iterations before it."""
 
     steps: int = 0
     # Each term's first inertia, and the point where the phase began.
@@ -112,7 +112,7 @@ def closure_of(
     chunks = 1 if size <= memory.sample_graph else math.ceil(size / memory.chunk_graph)
 
     def chunk(number: int) -> Tensor:
-        """Every chunk has rows of every term, so that all of their graphs have the same layers."""
+        """One chunk's loss. It has rows of every term, so all graphs have the same layers."""
         pairs = zip(terms, sample.terms, strict=True)
         parts = [_weighted_sum(term, own, number, chunks, home) for term, own in pairs]
         return sum(parts[1:], parts[0])

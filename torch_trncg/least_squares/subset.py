@@ -15,7 +15,7 @@ _HARD, _MEMORY = 4.0, 0.9
 
 @dataclass(frozen=True)
 class Subset:
-    """The weighted sum of its rows' squares is an estimate of the term's mean square."""
+    """Some rows of a term. The weighted sum of their squares estimates its mean square."""
 
     weights: Tensor
     scores: Tensor
@@ -84,7 +84,7 @@ class Subset:
         return Subset(weights, scores, index, tensors, self.requires_grad, self.with_model)
 
     def scored(self, squares: Tensor) -> "Subset":
-        """A row that has been NaN or infinite keeps an infinite score, and is in every sample."""
+        """These rows with new scores. One that has been NaN or infinite is in every sample."""
         finite = squares.nan_to_num(0.0, 0.0)
         ratios = (finite / (finite @ self.weights)).nan_to_num_(0.0)
         ratios.masked_fill_(~squares.isfinite(), torch.inf)

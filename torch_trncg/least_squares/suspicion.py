@@ -21,7 +21,7 @@ from .terms import NamedTerm, Rows, selected
 _POINTS, _NEIGHBOURS = 4096, 6
 # Between fixed points the mean square must be this many times that on them.
 _GAP = 100.0
-# A thin layer is this share of the points, and has the second share of the mean square.
+# A thin layer is `_LAYER` of the points, if they hold over `_MOST` of the mean square.
 _LAYER, _MOST = 0.1, 0.8
 # The least ratio of the residual to the equation's derivatives, where the residual is large. The
 # second is for a thin layer, which a solved equation has too at a shock.
@@ -70,7 +70,7 @@ def suspicion(
     def of(term: NamedTerm, own: TermSample, value: float) -> str:
         if not (term.weight and own.size > _NEIGHBOURS and own.cost.derivatives == most):
             return ""
-        # Other columns than the points hold data, which is noisy, and is unknown between them.
+        # Tensors other than the points hold data, which is noisy, and is unknown between them.
         floats = [tensor for tensor in term.tensors if tensor.is_floating_point()]
         has_data = len(floats) > 1 and not all(tensor.requires_grad for tensor in floats)
         if has_data or not (is_level or own.size <= _POINTS):

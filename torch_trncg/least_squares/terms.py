@@ -128,7 +128,7 @@ class NamedTerm:
         return rows
 
     def residuals(self, rows: Rows) -> Tensor:
-        """Real, with one row for each of these. A term without rows has one."""
+        """The residuals of these rows, as real numbers. A term without rows counts as one row."""
         return self._result(self.fn, rows, "The term")
 
     def field_on(self, rows: Rows) -> Tensor:
@@ -167,7 +167,7 @@ class NamedTerm:
         return self.residuals(rows).square().flatten(1).mean(1)
 
     def mean_square(self, rows: Rows) -> float:
-        """Without a graph, a tile at a time. A residual may itself need autograd."""
+        """The mean square, a tile at a time. Autograd is on, since a residual may need it."""
         on_device = rows and not rows[0].is_cpu
         tile = max(_DEVICE_TILE // rows[0][0].numel(), TILE) if on_device else TILE
         with torch.enable_grad():
@@ -176,12 +176,12 @@ class NamedTerm:
 
 
 def selected(rows: Rows, index: Tensor) -> Rows:
-    """Copies that keep their graph, since a row may be a parameter."""
+    """Copies of these rows. They keep their graph, since a row may be a parameter."""
     return tuple(tensor[index.to(tensor.device)] for tensor in rows)
 
 
 def checked_terms(loss: LeastSquares) -> list[NamedTerm]:
-    """Users may edit a weight, or replace a term, between steps."""
+    """The terms, checked anew since users may edit or replace them between steps."""
     return [_checked(name, term) for name, term in loss.terms.items()]
 
 

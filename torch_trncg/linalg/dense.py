@@ -70,12 +70,12 @@ def add_gram(total: Tensor, rows: Tensor, weight: float = 1.0) -> None:
 
 @dataclass(frozen=True)
 class Cholesky:
-    """A = UᵀU. Only the upper triangle of `upper` means anything."""
+    """The factor U of A = UᵀU. Only the upper triangle of `upper` is valid."""
 
     upper: Tensor
 
     def solve_lower(self, rows: Tensor) -> Tensor:
-        """For one vector, or for each row of a matrix."""
+        """U⁻ᵀ times one vector, or times each row of a matrix."""
         return _by_triangle(self.upper.T, rows, upper=False)
 
     def solve(self, rows: Tensor) -> Tensor:

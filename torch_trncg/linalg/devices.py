@@ -28,7 +28,7 @@ def has_float64(device: torch.device) -> bool:
 
 
 def algebra_device(home: torch.device) -> torch.device:
-    """The algebra needs float64 and `eigh`. Apple's GPUs lack them, but share the CPU's memory."""
+    """The device for the algebra, which needs float64: the model's, or else the CPU."""
     return home if has_float64(home) else CPU
 
 
@@ -47,7 +47,7 @@ def float64_slowdown(home: torch.device) -> float:
 
 
 def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """In the order that never puts float64 on a device that may have none."""
+    """Move and cast a tensor, in the order that keeps float64 off a device that may lack it."""
     if tensor.device == device:
         return tensor.to(dtype)
     return tensor.to(device).to(dtype) if device == CPU else tensor.to(dtype).to(device)

@@ -48,7 +48,7 @@ class Finding(Enum):
 
 @dataclass(frozen=True)
 class Answer:
-    """With `NEGATIVE_CURVATURE`, `direction` is a unit v and `eigenvalue` is vᵀHv ≤ -ε/2."""
+    """What the oracle found. With negative curvature, a unit v and its vᵀHv ≤ -ε/2."""
 
     finding: Finding
     eigenvalue: float | None

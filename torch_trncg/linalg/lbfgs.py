@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .vectors import Product, inner, widen
 
-# Pairs lie in blocks, so that adding one copies few others: this many rows, or entries.
+# Pairs are stored in blocks of at least these rows and entries, so that adding one copies few.
 _BLOCK_ROWS, _BLOCK_ENTRIES = 8, 2**16
 
 
@@ -41,7 +41,7 @@ class History:
         return inner(step, change) / inner(change, change)
 
     def matrix(self) -> Tensor:
-        """The whole inverse from that start, in float64."""
+        """The whole inverse Hessian, starting from `size` times I, in float64."""
         assert self.triangle is not None
         steps, changes = (widen(torch.cat(blocks)) for blocks in (self.steps, self.changes))
         weights = torch.linalg.solve_triangular(self.triangle, steps, upper=True)
@@ -52,7 +52,7 @@ class History:
         return matrix
 
     def extended(self, step: Tensor, change: Tensor, most: int) -> "History":
-        """A pair counts the same at any length, and at unit length no product overflows."""
+        """The history with this pair added, at unit length so that no product overflows."""
         length = inner(step, step).sqrt()
         step, change = step / length, change / length
         steps, changes = _appended(self.steps, step, most), _appended(self.changes, change, most)

@@ -35,7 +35,7 @@ def preconditioned_cg(
         return z
 
     def advance(p: Tensor, descent: Tensor) -> Tensor | None:
-        """The one read of an iteration is here, after its product."""
+        """Move to the model's minimum along p. It holds the iteration's one read of the device."""
         nonlocal y, r, model
         Ap = product(p)
         fall, pAp = read(descent, inner(p, Ap))

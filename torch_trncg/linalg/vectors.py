@@ -30,7 +30,7 @@ def norm(vector: Tensor) -> float:
 
 
 def read(*scalars: Tensor) -> list[float]:
-    """In one transfer, since each makes the host wait until the device has done all of its work."""
+    """The scalars as floats, in one transfer, since each makes the host wait for the device."""
     if all(scalar.is_cpu for scalar in scalars):
         return [float(scalar) for scalar in scalars]
     device = next(scalar.device for scalar in scalars if not scalar.is_cpu)

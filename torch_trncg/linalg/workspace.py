@@ -14,7 +14,7 @@ class Workspace:
         self._arrays: dict[str, Tensor] = {}
 
     def array(self, name: str, shape: tuple[int, int], like: Tensor) -> Tensor:
-        """Uninitialised, and valid until this name is next asked for."""
+        """An uninitialised array, which is valid until this name is next asked for."""
         size = math.prod(shape)
         held = self._arrays.pop(name, None)
         if held is None or not size <= len(held) <= 2 * size or held.dtype != like.dtype:

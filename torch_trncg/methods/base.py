@@ -19,7 +19,7 @@ class Context:
     least_x_scale: float | None = None
 
     def products_left(self, point: Point) -> int:
-        """For the next run of CG or of the oracle."""
+        """The products that the next run of CG or of the oracle may take."""
         return self.options.oracle_budget or point.objective.budget.products_left(
             len(point.x), for_a_tolerance=self.options.requests_certificate
         )

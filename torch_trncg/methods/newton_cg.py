@@ -85,7 +85,7 @@ class KrylovSubproblem:
         return self._solve(product, gradient, radius, self._settings, KrylovPath(0)).step
 
     def _as_step(self, solution: Solution, radius: float) -> TrialStep:
-        """The ratio test uses the model without the regularisation."""
+        """The step within the bounds, and its decrease in the model without regularisation."""
         point = self._point
         if point.step_bounds and point.step_bounds.excludes(solution.step).any():
             model = BoxedModel(widen(point.gradient), point.product, point.step_bounds)

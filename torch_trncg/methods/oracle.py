@@ -19,7 +19,7 @@ from .region import TrialStep
 
 
 class Oracle:
-    """Keeps its answer, so a rejected step is rescaled and not sought again (Strategy 4.1)."""
+    """The oracle. It keeps its answer, so that a rejected step is only rescaled (Strategy 4.1)."""
 
     def __init__(
         self, point: Point, context: Context, epsilon: float, hessian: Callable[[], Tensor] | None
@@ -53,7 +53,7 @@ class Oracle:
 
     @cached_property
     def _off_the_bounds(self) -> Answer:
-        """A parameter that only rests on its bound proves nothing, but may show a way down."""
+        """The answer with the inactive bounds released. It proves nothing, but may lead down."""
         step_bounds, interior = self._point.step_bounds, self._point.interior
         assert step_bounds is not None and interior is not None
         if (step_bounds.closed | interior).all():
@@ -91,7 +91,7 @@ class Oracle:
 
 
 def _within(model: BoxedModel, answer: Answer, radius: float) -> TrialStep | None:
-    """A bound may block the direction on one side and not on the other."""
+    """The better of the two steps along ±v, since a bound may block just one of them."""
     if answer.direction is None:
         return None
     start = torch.zeros_like(answer.direction)

@@ -11,7 +11,7 @@ from ..objectives.point import Point
 
 
 class Rescaled(Point):
-    """It shares the objective, which counts the work, but must be moved only by `moved_by`."""
+    """A point in other units. It shares the objective, and must be moved only by `moved_by`."""
 
     def __init__(self, base: Point, units: Tensor, matrix: Tensor | None = None) -> None:
         super().__init__(base.objective, widen(base.x) / units, base.value)

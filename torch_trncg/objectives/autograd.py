@@ -153,7 +153,7 @@ class AutogradObjective(Objective):
         return graph
 
     def warn_of_edits(self, recording: Recording) -> None:
-        """LBFGS's users are not told, since its scripts must run unchanged."""
+        """Warn of an edited `.grad`, except with `LBFGS`, whose scripts must run unchanged."""
         if recording.left_gradient and not self.model_state.follows_grad:
             self.checks.warn(
                 "edited",
@@ -182,7 +182,7 @@ class AutogradPoint(ReadablePoint):
     objective: AutogradObjective
 
     def exact_product(self, vector: Tensor) -> Tensor | None:
-        """By double backward. None where that is not implemented."""
+        """H·vector by double backward, or None where that is not implemented."""
         try:
             return self._double_backward(vector)
         except RuntimeError as error:

@@ -38,7 +38,7 @@ def positions_from(
             yield from (end, None) if end != x else (None,)
             return
         yield x + side * offset
-        # No scale is sought among the numbers that are too small to be one.
+        # Skip the offsets that are too small to be a parameter's scale.
         offset = max(offset * growth, 1 / _WIDEST)
 
 
@@ -71,7 +71,7 @@ def lengths_at(point: Point, *, afresh: bool = False) -> Tensor:
 
 
 def _responsive(point: Point, index: int, guess: float) -> float:
-    """The guess, or else the first offset that shows in the value: a zero proves nothing."""
+    """The guess, or else the first larger offset at which the value changes noticeably."""
     least, most = feasible_interval(point, index)
     x, noticeable = float(point.x[index]), math.sqrt(point.objective.eps) * abs(point.own_value)
     for position in positions_from(point, index, 1 if most >= -least else -1, guess):

@@ -41,7 +41,7 @@ class CheckResults:
     warned: tuple[str, ...] = ()
 
     def warn(self, topic: str, text: str, stacklevel: int = 2) -> None:
-        """Once in a run for each topic."""
+        """Warn, at most once in a run for each topic."""
         if topic not in self.warned:
             self.warned = (*self.warned, topic)
             warnings.warn(f"torch-trncg {text}", stacklevel=stacklevel)
@@ -72,7 +72,7 @@ class Objective(ABC):
     ) -> None:
         # The function is never evaluated outside the box.
         self.budget, self.checks, self.eps, self.box = budget, checks, eps, box
-        # Those of the tensors in the flat vector.
+        # The sizes of the tensors in the flat vector.
         self.sizes = sizes
         self.axis_scales: AxisScales | None = None
         # Counted at the first evaluation, when the budget asks for it.
@@ -93,7 +93,7 @@ class Objective(ABC):
         return point
 
     def guarded(self, attempt: Callable[[], T], repeat_at: Callable[[Tensor], object]) -> T | None:
-        """None after a numerical error that does not also come at the first point."""
+        """The attempt's result, or None after a numerical error that the first point lacks."""
         if (start := self.start) is None:
             return attempt()
         return self.errors.guard(attempt, partial(repeat_at, start), self._warn_of_error)
@@ -118,7 +118,7 @@ class Objective(ABC):
         return "x"
 
     def multiply(self, request: Request, product: Product, work: float) -> Tensor:
-        """Every product with the Hessian or the Gauss-Newton matrix is made, and charged, here."""
+        """Make and charge a product. All with the Hessian or Gauss-Newton matrix go here."""
         budget, log = self.budget, self.product_log
         budget.charge_product(work)
         if log is not None and (image := log.replay(request)) is not None:
@@ -138,7 +138,7 @@ class Objective(ABC):
 
     @property
     def has_gradient(self) -> bool:
-        """Whether the program gives one. If not, it comes from differences, and masks nothing."""
+        """Whether the program gives a gradient. One from differences masks nothing."""
         return True
 
     @property
@@ -155,7 +155,7 @@ class Objective(ABC):
 
     @property
     def may_certify(self) -> bool:
-        """False where the products could be neither confirmed nor refuted."""
+        """Whether products may prove a minimum: not if their check was inconclusive."""
         return True
 
     @property

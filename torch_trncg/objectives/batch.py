@@ -30,7 +30,7 @@ class Calling:
 
 
 class Batch:
-    """Its numbers are means over the ranks.
+    """One batch's loss and gradient at any point, as means over the ranks.
 
     A call may reveal a DDP module, so `ranks` is asked after it, and is told whether it failed.
     """
@@ -50,7 +50,7 @@ class Batch:
         self.returned: Any = None
 
     def value(self, x: Tensor, *, is_trial: bool = False) -> float:
-        """At a trial point a numerical error counts as NaN."""
+        """The loss at x. At a trial point a numerical error counts as NaN."""
         return self._mean(x, widen(x[:0]), is_trial)[0]
 
     def first_order(self, x: Tensor, *, is_trial: bool = False) -> tuple[float, Tensor, Tensor]:

@@ -122,7 +122,7 @@ class _BatchTrial:
 
 
 class ChunkedCurvature(Curvature):
-    """A batch whose graph has no model, or another layout, adds nothing: the ratio test copes."""
+    """G summed over the batches. One with no model is left out, which the ratio test allows for."""
 
     def __init__(self, point: ChunkedPoint, sample: GaussNewton, share: float) -> None:
         self._point, self._objective = point, point.objective
@@ -170,7 +170,7 @@ class ChunkedCurvature(Curvature):
         return all(added)
 
     def pulled_change(self, trial: Trial, dtype: torch.dtype) -> Tensor | None:
-        """Each batch is evaluated at both points in turn, so that no residuals are stored."""
+        """Jᵀ(r′ - r). Each batch is evaluated at both points, so that no residuals are stored."""
         objective, total, known = self._objective, torch.zeros_like(self._point.x, dtype=dtype), []
 
         def apply(batch: Any, share: float) -> None:
@@ -202,5 +202,5 @@ class ChunkedCurvature(Curvature):
 
 
 def _total(values: Sequence[float]) -> float:
-    """Exactly rounded, so that the order of the batches does not show in the loss."""
+    """The exactly rounded sum, so that the order of the batches does not show in the loss."""
     return math.fsum(values) if all(map(math.isfinite, values)) else sum(values)

@@ -60,7 +60,7 @@ class ClosureObjective(AutogradObjective):
 
     @property
     def may_certify(self) -> bool:
-        """A gradient that was changed after its backward is not the loss's."""
+        """Whether a minimum can be proved: not if the gradient was edited after its backward."""
         return not (self.gradient_only and self._behavior.touches_gradient) and super().may_certify
 
     def record(self, x: Tensor) -> Recording:
@@ -78,7 +78,7 @@ class ClosureObjective(AutogradObjective):
         return self._follow_writes(self._point_of(x, self.record(x)))
 
     def _point_of(self, x: Tensor, recording: Recording) -> ClosurePoint:
-        """Any call may show that the closure edits its gradient."""
+        """The point of this call. Any call may be the first to show an edited gradient."""
         self.warn_of_edits(recording)
         self.gradient_only |= self.edited_gradient(recording) is not None
         point = ClosurePoint(self, x, recording)
@@ -88,7 +88,7 @@ class ClosureObjective(AutogradObjective):
         return point
 
     def edited_gradient(self, recording: Recording) -> Gradient | None:
-        """None if the closure left its gradient as it was computed, or only clipped it."""
+        """The gradient as the closure edited it, or None if it at most clipped it."""
         computed, left = recording.gradient, recording.left_gradient
         if not (computed and left) or self.checks.edits_gradient:
             return left
@@ -144,7 +144,7 @@ class ClosureObjective(AutogradObjective):
         return point
 
     def _follow_writes(self, point: AutogradPoint) -> ClosurePoint:
-        """A closure that clamps after its backward leaves a point that has yet to be evaluated."""
+        """The point that the closure left, evaluated anew if it clamped after its backward."""
         assert isinstance(point, ClosurePoint)
         if self._stale:
             stale, self._stale = self._stale, set()
@@ -161,7 +161,7 @@ class ClosureObjective(AutogradObjective):
         return not point.fused and super()._is_unrepeatable(point)
 
     def _settle_value(self, point: AutogradPoint) -> AutogradPoint:
-        """Σ root·seed is the loss only if the seeds are constant. Its slope shows whether."""
+        """Decide by the slope whether the loss is Σ root·seed, which needs constant seeds."""
         assert isinstance(point, ClosurePoint)
         if not self._behavior.seeded or not point.grad_norm:
             return point

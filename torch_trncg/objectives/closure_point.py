@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class ClosurePoint(AutogradPoint):
-    """One that was evaluated to first order calls the closure again for its curvature."""
+    """A closure's point. If evaluated to first order, it calls the closure again for curvature."""
 
     objective: "ClosureObjective"
     loss: Tensor
@@ -107,7 +107,7 @@ class ClosurePoint(AutogradPoint):
         return model
 
     def release_graph(self) -> None:
-        """Products would only make the graph again, and then its derivative's too."""
+        """Release the graph, unless products are being made through it."""
         if not self._derivatives.gives_products:
             self._release()
 

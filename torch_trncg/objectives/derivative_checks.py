@@ -102,7 +102,7 @@ class ProductChecker:
             )
 
     def _use_differences(self) -> None:
-        """One singular point, such as a norm's at zero, is not yet worth a warning."""
+        """Switch to differences. One singular point, such as a norm's at 0, draws no warning."""
         checks = self._results
         if checks.differences or not self._singular:
             checks.warn(
@@ -122,7 +122,7 @@ class ProductChecker:
         return None if self._missing else image
 
     def _agreement(self, point: Point, traits: Traits) -> Agreement:
-        """Magnitudes can mislead, so a failed check is repeated with measured lengths."""
+        """Check the products. A failure is repeated with measured lengths in place of guesses."""
         guess = magnitudes(point.x, singles(point.objective.sizes))
         outcome = self._check(point, guess, traits)
         if outcome is not Agreement.RIGHT and not self._missing:
@@ -134,7 +134,7 @@ class ProductChecker:
         return outcome
 
     def _check(self, point: Point, lengths: Tensor, traits: Traits) -> Agreement:
-        """Wrong only if differences of two sizes agree with each other and not with the product.
+        """Compare one product with differences. It is wrong only if those agree with each other.
 
         Kinks and rounding make differences erratic; a wrong double backward leaves them steady.
         """

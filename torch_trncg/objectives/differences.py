@@ -53,9 +53,9 @@ def is_further_from_bound(point: Point, vector: Tensor) -> Tensor:
 
 
 def finite_difference_product(point: Point, vector: Tensor, power: float = 1 / 3) -> Tensor:
-    """Near the edge of the loss's domain, shorten the difference until it stays inside.
+    """H·vector by differences, which are shortened until they stay within the loss's domain.
 
-    If none does, or the product overflows, it is zero and the point can have no certificate.
+    If none do, or the product overflows, it is zero and the point can have no certificate.
     """
     if not (step := difference_step(vector, lengths_at(point), 2 * point.objective.eps**power)):
         return torch.zeros_like(vector)
@@ -67,9 +67,9 @@ def finite_difference_product(point: Point, vector: Tensor, power: float = 1 / 3
 
 
 def measure_noise(point: Point) -> float:
-    """Cancellation inside a function can leave far more rounding than its value's own.
+    """Measure the rounding in the value, which cancellation can make far more than an ulp.
 
-    It can also leave the value constant nearby, so the samples move out until it changes.
+    Cancellation can also leave the value constant nearby, so the samples move out until it changes.
     """
     objective, misses, spread = point.objective, [0.0], 4 * point.objective.eps
     while spread < 100 * math.sqrt(objective.eps):

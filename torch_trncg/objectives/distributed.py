@@ -92,7 +92,7 @@ class DistributedObjective(Objective):
         return self.local.tensor_at(index)
 
     def check_products(self, point: Point) -> None:
-        """The ranks check their mean, and so call their closures equally often."""
+        """Check the mean of the ranks' products, so that all call their closures equally often."""
         assert isinstance(point, DistributedPoint)
         if self.gradient_only:
             lengths_at(point, afresh=True)
@@ -132,7 +132,7 @@ class DistributedPoint(ReadablePoint):
         self.local = local
 
     def moved_to(self, x: Tensor, *, first_order: bool = False) -> Point:
-        """The value includes the integral of what the closures add to their gradients."""
+        """The point at x. Its value includes the integral of any edit of the gradients."""
         trial = super().moved_to(x, first_order=first_order)
         local = self.local
         if self.objective.gradient_only and math.isfinite(trial.value):
@@ -215,7 +215,7 @@ class DistributedCurvature(Curvature):
         return [piece.view(part.shape) for piece, part in zip(pieces, sums, strict=True)]
 
     def add_normal_matrix(self, total: Tensor, coordinates: Coordinates, weight: float) -> bool:
-        """`total` must be zero: nothing sums over distributed objectives."""
+        """Set `total`, which must be zero, to the mean of the ranks' matrices."""
         added = self._ranks.together(
             lambda: self._local.add_normal_matrix(total, coordinates, weight)
         )

@@ -29,7 +29,7 @@ _DIFFERENCE_SCHEMES = (None, False, "2-point", "3-point", "cs")
 
 @dataclass(frozen=True)
 class Callables:
-    """`jac=True` means that `fun` returns the value and the gradient."""
+    """SciPy's callables. `jac=True` means that `fun` returns the value and the gradient."""
 
     fun: Callable[..., Any]
     jac: Any = None
@@ -47,7 +47,7 @@ class Callables:
 
 
 class FunctionObjective(Objective):
-    """A derivative that is not given comes from central differences of the one before it."""
+    """A NumPy function. Central differences stand in for each derivative that is not given."""
 
     def __init__(
         self,
@@ -155,7 +155,7 @@ class FunctionPoint(Point):
 
     @cached_property
     def _matrix(self) -> Any:
-        """An array, a sparse matrix or a `LinearOperator`."""
+        """The user's Hessian: an array, a sparse matrix or a `LinearOperator`."""
         self.objective.budget.check_time()
         self.objective.hessian_evals += 1
         matrix, n = self._call(self._callables.hess), len(self.x)
@@ -175,7 +175,7 @@ class FunctionPoint(Point):
         return self.x.new_tensor([self._slope(*axis) for axis in enumerate(steps)])
 
     def _slope(self, index: int, step: float) -> float:
-        """By a central difference, or by a one-sided one beside a bound or the domain's edge."""
+        """A partial derivative by a central difference, or a one-sided one beside an edge."""
         least, most = feasible_interval(self, index)
         sides = [(min(step, most / 2), 2.0), (max(-step, least / 2), 2.0)]
         schemes = [(step, -1.0)] if step <= min(-least, most) else []
@@ -205,7 +205,7 @@ class FunctionPoint(Point):
         return quotients[0] - change, abs(change)
 
     def _finite(self, name: str, tensor: Tensor) -> Tensor:
-        """A function that has worked elsewhere is singular here, which must not lose the run."""
+        """The tensor, or zeros if it is not finite and the function has worked elsewhere."""
         if is_finite(tensor):
             self.objective.has_given_curvature = True
             return tensor

@@ -105,7 +105,7 @@ class Point(ABC):
         return vector if bounds is None else vector.masked_fill(bounds.closed, 0)
 
     def inward(self, direction: Tensor) -> Tensor:
-        """Without the entries that a bound stops at once."""
+        """The direction without the entries that a bound stops at once."""
         if (bounds := self.step_bounds) is None:
             return direction
         return direction.masked_fill(bounds.blocks(direction.new_zeros(()), direction), 0)
@@ -115,7 +115,7 @@ class Point(ABC):
         return self.slope_along(None)[1]
 
     def slope_along(self, path: Tensor | None) -> tuple[float, float]:
-        """With the gradient's norm. One read of the device gives both, and the size of x too."""
+        """The slope and the gradient's norm. The same read of the device gives ‖x‖ too."""
         g, x = self.gradient, self.x
         squares, size, *slope = dots(
             (g, g), (x, x), *([] if path is None else [(g.to(path), path)])
@@ -156,7 +156,7 @@ class Point(ABC):
 
     @property
     def _product_source(self) -> object:
-        """It changes if differences replace exact products, or get new step lengths."""
+        """A key that changes if differences replace exact products, or get new step lengths."""
         return self.objective.uses_differences and (self.objective.axis_scales or True)
 
     def _hessian(self) -> Tensor:
@@ -168,7 +168,7 @@ class Point(ABC):
         return (matrix + matrix.T).div_(2)
 
     def moved_by(self, step: Tensor, *, first_order: bool = False) -> "Point":
-        """A step that is made of gradients leaves masked entries alone, so they are not sought."""
+        """The point after this step, which keeps the bounds and leaves masked entries alone."""
         needs_mask = "masked" in vars(self) or (self.objective.has_hooks and not first_order)
         x = self._inside(self.unmasked(step) if needs_mask else self.on_face(step))
         for start, stop in self.derivative.unused:

@@ -33,7 +33,7 @@ class ProductLog:
         return len(self._entries)
 
     def rewind(self) -> int:
-        """Returns the number of products that it holds."""
+        """Go back to the first product, and return how many the log holds."""
         self._position = 0
         return len(self)
 

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class Ranks:
-    """Each all-reduce carries two flags: that a rank has failed, and that its time is up."""
+    """Sums over the ranks. Each carries two flags: that a rank has failed, and that time is up."""
 
     def __init__(self, group: ProcessGroup, device: torch.device, budget: Budget) -> None:
         self.group, self.size = group, distributed.get_world_size(group)
@@ -49,7 +49,7 @@ class Ranks:
         return self._exchange(local.to(like.dtype), failed=False) / self.size
 
     def send_failure(self, like: Tensor) -> None:
-        """In place of this rank's part of a mean."""
+        """Report a failure in place of this rank's part of a mean."""
         self._exchange(torch.zeros_like(like), failed=True)
 
     def mean_of(self, *numbers: float) -> list[float]:
@@ -57,7 +57,7 @@ class Ranks:
         return self.mean(lambda: vector, vector).tolist()
 
     def average_in_place(self, tensor: Tensor) -> None:
-        """For a matrix too large to copy. Call it after `together`, which does the checking."""
+        """Average a matrix that is too large to copy. Call `together` first, for the checking."""
         distributed.all_reduce(tensor.div_(self.size), group=self.group)
 
     def total(self, tensor: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ class Ranks:
         return result.to(tensor.device)
 
     def gathered(self, tensor: Tensor) -> list[Tensor]:
-        """Each rank's, whatever its shape."""
+        """Each rank's tensor, whatever its shape."""
         tensors = self.size * [tensor]
         distributed.all_gather_object(tensors, tensor, group=self.group)
         return tensors

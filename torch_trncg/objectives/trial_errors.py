@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 class TrialErrors:
-    """An error is about the point if it comes again there, and does not come at a good point."""
+    """Rejects a trial whose error comes again at that point, and does not come at a good one."""
 
     def __init__(self) -> None:
         self.last = ""
@@ -38,7 +38,7 @@ class TrialErrors:
 
 
 def is_numerical(error: Exception) -> bool:
-    """A closure that raises with a finite loss in hand means to stop, or has a fault of its own.
+    """Whether the point may have caused this error. Not if the closure had a finite loss.
 
     PyTorch's factorisations raise RuntimeError, and ODE solvers assert that their step is positive.
     """

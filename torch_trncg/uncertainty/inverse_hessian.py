@@ -17,7 +17,7 @@ _AMBIGUOUS = (
 
 
 class InverseHessian(NDArrayOperatorsMixin, LinearOperator):  # type: ignore[misc]
-    """Computed when it is first used. It serves as L-BFGS-B's operator, and as BFGS's array."""
+    """An inverse Hessian that is computed on first use, and serves as an operator or an array."""
 
     def __init__(self, size: int, compute: Callable[[], Any] | None) -> None:
         LinearOperator.__init__(self, np.float64, (size, size))
@@ -66,7 +66,7 @@ class InverseHessian(NDArrayOperatorsMixin, LinearOperator):  # type: ignore[mis
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Without the user's function, which may be one that cannot be pickled."""
+        """Pickle the matrix without the user's function, which may not be picklable."""
         return _unpickled, (self.shape[0], vars(self).get("_matrix"))
 
     def _matvec(self, vector: Any) -> Any:

@@ -12,7 +12,7 @@ from .quantities import free_entries
 
 
 def from_hessian(point: Point) -> Scatter:
-    """Conditional on the parameters that are on a bound. The ranks' losses are added."""
+    """The inverse Hessian of the ranks' summed loss, with the parameters on a bound held fixed."""
     objective, size = point.objective, len(point.x)
     if size > objective.budget.memory.largest_hessian:
         raise ValueError(
@@ -47,11 +47,11 @@ def equilibrated_eigh(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def free_hessian(point: Point) -> Tensor:
-    """With zeros for the parameters that are on a bound."""
+    """The Hessian, with zeros for the parameters that are on a bound."""
     hessian, free = point.hessian().cpu(), point.interior
     return hessian if free is None else torch.where((free & free[:, None]).cpu(), hessian, 0.0)
 
 
 def is_indefinite(values: Tensor, error: float) -> bool:
-    """Beside a redundant parameter, what gradient is left shows as negative curvature."""
+    """Whether negative curvature exceeds what a redundant parameter and a small gradient give."""
     return bool(values[0] < -max(math.sqrt(error), 1e-4) * values.abs().max())

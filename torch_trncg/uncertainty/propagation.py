@@ -48,7 +48,7 @@ class Scatter:
     reason: str = ""
 
     def of(self, quantities: Quantities, like: Tensor, stacklevel: int) -> Covariance:
-        """The matrices will have the dtype and the device of `like`."""
+        """The quantities' covariance, whose matrices have the dtype and device of `like`."""
         changes = torch.cat([quantities.changes(block) for block in self.directions()], 1)
         changes, unseen = changes.tensor_split([len(self.root)], 1)
         undetermined = (unseen.norm(dim=1) > changes.norm(dim=1)) | bool(self.reason)

@@ -13,12 +13,12 @@ from ..objectives.point import Point
 
 
 class Quantities(ABC):
-    """Flattened and joined, on the CPU."""
+    """The quantities whose errors are wanted, flattened and joined on the CPU."""
 
     values: Tensor
     names: list[str]
     on_bound: Tensor
-    # It gives a flat vector the form that the user knows.
+    # Gives a flat vector the shapes that the user knows.
     split: Callable[[Tensor], list[Any]]
 
     @abstractmethod
@@ -41,7 +41,7 @@ class Entries(Quantities):
 
 
 class Results(Quantities):
-    """It holds the function's graph, so the parameters must not change while it is in use."""
+    """A function's results. It holds their graph, so the parameters must not change meanwhile."""
 
     def __init__(self, function: Callable[[], object], flat: Flattener) -> None:
         found = function()
@@ -75,7 +75,7 @@ class Results(Quantities):
         return changes.T
 
     def scales(self, errors: Tensor) -> Tensor:
-        """At least a tensor's typical error, since a band may rightly close at a boundary."""
+        """Each error, or its tensor's typical one if larger: a band may close at a boundary."""
         parts = errors.split(self._own.sizes)
         return torch.cat([part.clamp(min=part.square().mean().sqrt()) for part in parts])
 

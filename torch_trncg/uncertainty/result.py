@@ -10,7 +10,7 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """Printing it gives a table of each value ± its error.
+    """Standard errors and their covariance. Printing it gives a table of each value ± its error.
 
     Attributes:
         std: The standard errors, one tensor for each of `of`, in its shape. An entry that the data
@@ -52,7 +52,7 @@ class Covariance:
 
 
 def _with_error(value: float, error: float) -> str:
-    """The error has two digits, and the value ends at the same place."""
+    """The text value ± error, with two digits of the error and the value to the same place."""
     if not (0 < error < math.inf and value):
         return f"{value:.6g} ± {error:.2g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2

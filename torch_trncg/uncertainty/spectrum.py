@@ -28,7 +28,7 @@ _FIRST_SKETCH, _MOST_RANK = 256, 0.7
 
 
 class ScaledJacobian:
-    """This rank's rows, in float64 on the CPU. Parameters that are on a bound have zero columns."""
+    """This rank's rows of J, with unit columns, in float64 on the CPU. Bound ones are zero."""
 
     def __init__(self, factored: FactoredJacobian, free: Tensor, ranks: Ranks | None) -> None:
         self._factored, self.ranks, self.free = factored, ranks, free
@@ -58,7 +58,7 @@ class ScaledJacobian:
         return self.total(total)
 
     def total(self, local: Tensor | float) -> Tensor:
-        """Over the ranks."""
+        """The sum over the ranks."""
         local = torch.as_tensor(local, dtype=torch.float64, device="cpu")
         return self.ranks.total(local) if self.ranks else local
 
@@ -91,7 +91,7 @@ class Spectrum:
 
 
 def spectrum_of(jacobian: ScaledJacobian, eps: float, limit: int) -> Spectrum:
-    """`eps` is the model's rounding unit, and `limit` the bytes that may be used."""
+    """J's leading singular triplets, for a model with rounding unit `eps`, in `limit` bytes."""
     m, n = int(jacobian.total(len(jacobian.order))), len(jacobian.free)
     cutoff, room, holds_left = eps ** (2 / 3), limit // 16, False
     is_quick = m * n * min(m, n) <= _QUICK_SVD or not jacobian.has_matrices

@@ -53,7 +53,7 @@ class _AllRows(Memory):
 
 
 class _ReaderWithoutDecay(Reader):
-    """A penalty on the parameters themselves has rows too, as it would for `curve_fit`."""
+    """A reader that gives rows to a penalty on the parameters too, as `curve_fit` would."""
 
     @staticmethod
     def is_decay(graph: Graph, outer: OuterLoss) -> bool:
@@ -136,7 +136,7 @@ def read_squares(point: Point) -> GaussNewton:
 
 
 def _weights(point: Point, model: GaussNewton, noise: Noise) -> list[Tensor]:
-    """For each group, 0 outside its rows. On them it is their known variance, or else 1."""
+    """Each group's weights: 0 outside its rows, and on them their known variance, or else 1."""
     assert isinstance(point, ClosurePoint)
     root, nodes = point.graph.root.node, noise.nodes or {}
     parts: dict[str, list[Tensor]] = {name: [] for name in noise.names}
@@ -179,7 +179,7 @@ def _directions(spectrum: Spectrum) -> Iterator[Tensor]:
 
 
 def _is_squares(model: GaussNewton, point: Point) -> bool:
-    """Other outer losses have residuals too, but those do not add up to the loss."""
+    """Whether the residuals' squares add up to the loss, as those of other outer losses do not."""
     half = float(model.linear.residuals().double().square().sum()) / 2
     has_residuals = all(outer.residual() is not None for outer in model.linear.outer_losses)
     return has_residuals and math.isclose(half, point.value, rel_tol=point.objective.eps ** (1 / 3))

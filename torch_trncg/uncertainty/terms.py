@@ -21,7 +21,7 @@ _DRAWN = 4 * TILE
 
 
 class TermsClosure:
-    """A term that is not noisy only constrains the model, so as many rows as fit stand for all."""
+    """All terms as one closure. An exact term only constrains the model, so a sample will do."""
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ def checked_sigma(sigma: object, name: str = "sigma") -> float:
 
 
 def _share(term: NamedTerm, value: float, evaluator: Evaluator) -> float:
-    """This rank's. Rows that give every rank the same value are the same, and count only once."""
+    """This rank's share of the term. Rows that all ranks have in common count only once."""
     if not (ranks := evaluator.ranks):
         return 1.0
     (size,) = ranks.mean_of(term.size)
@@ -89,7 +89,7 @@ def _share(term: NamedTerm, value: float, evaluator: Evaluator) -> float:
 def _sigmas(
     terms: list[NamedTerm], noisy: Iterable[str] | None, sigma: object
 ) -> dict[str, float | None]:
-    """By default the noisy terms are those that have fixed rows, or else all."""
+    """Each noisy term's σ, or None. By default those with fixed rows are noisy, or else all."""
     known, named = {term.name: term for term in terms}, sigma if isinstance(sigma, Mapping) else {}
     if noisy is None:
         noisy = [term.name for term in terms if term.tensors] or list(named or known)

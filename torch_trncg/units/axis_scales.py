@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-# No simple ratio, so that two differences of a few ulps cannot agree by chance.
+# The ratio of successive spacings. It is no simple one, so that differences of a few ulps cannot
+# agree by chance.
 _RATIO = 4.3
 _MOST_LEVELS = 26
 # Differences that agree this well are in the range where the function is a parabola.
@@ -51,7 +52,7 @@ class AxisScales:
 def measure_axis(
     difference: Callable[[float], float], position: float, value: float, guess: float, eps: float
 ) -> Axis:
-    """`difference(t)` is the second difference at a spacing of t, around this position."""
+    """Measure one axis, where `difference(t)` is the second difference at a spacing of t."""
     differences = _SecondDifferences(difference, position, value, 2 * eps**0.25 * guess, eps)
     good = min(30 * math.sqrt(eps), _RESOLVED)
     best, is_small = 0, abs(differences.difference(0)) <= 1e-3 * abs(value)
@@ -95,7 +96,7 @@ class _SecondDifferences:
         self._known: dict[int, float] = {}
 
     def spacing(self, level: int) -> float:
-        """A whole number of ulps, so that the entry moves by just this much."""
+        """This level's spacing, in whole ulps so that the entry moves by exactly that much."""
         spacing = self._first * _RATIO**level
         return spacing - math.remainder(spacing, self._ulp)
 

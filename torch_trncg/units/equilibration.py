@@ -41,7 +41,7 @@ def widest_units(x: Tensor, eps: float) -> Tensor:
 def equilibrated(
     product: Product, widest: Tensor, groups: Sequence[int] | None, generator: torch.Generator
 ) -> Tensor | None:
-    """From products alone, by evening out the lengths of H's rows (Bradley and Murray, 2011).
+    """Units from products alone, which even out the norms of H's rows (Bradley and Murray, 2011).
 
     Each group of entries, of these sizes, shares a unit. With no groups each entry has its own.
     """

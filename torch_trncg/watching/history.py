@@ -11,7 +11,7 @@ from typing import Any, overload
 
 from ..report import Report
 
-# About 10 MB.
+# This many rows take about 10 MB.
 MOST_ROWS = 20_000
 
 
@@ -24,7 +24,7 @@ class Row(Report):
 
 
 class History(Sequence[Row]):
-    """Past `MOST_ROWS`, the older half is thinned. `pandas.DataFrame(history)` makes a table."""
+    """A run's rows, for `pandas.DataFrame(history)`. Past `MOST_ROWS` the older half is thinned."""
 
     def __init__(self) -> None:
         self._rows: list[Row] = []
@@ -47,7 +47,7 @@ class History(Sequence[Row]):
         return f"<History of {len(self)} rows>"
 
     def to_csv(self, path: str | PathLike[str]) -> None:
-        """A `LeastSquares` adds columns for each term, such as `terms.equation`."""
+        """Write the rows. A `LeastSquares` adds columns for each term, such as `terms.pde`."""
         rows = [_columns(row) for row in self._rows]
         names = [field.name for field in fields(Row) if not field.kw_only]
         with open(path, "w", newline="", encoding="utf-8") as file:
@@ -88,7 +88,7 @@ class History(Sequence[Row]):
             self._rows[-1] = replace(last, **vars(report))
 
     def _note_held_out(self, iterations: int, value: float) -> None:
-        """Only once: a second run starts from the best point, which may not be the last row's."""
+        """Set the last row's held-out value once: a later run may start from an earlier point."""
         if (last := self._last(iterations)) and last.held_out is None:
             self._rows[-1] = replace(last, held_out=value)
 

@@ -18,7 +18,7 @@ _PANELS = {
 
 
 def draw(rows: Sequence[Mapping[str, Any]], path: str | PathLike[str] | None) -> Figure:
-    """Without a path the figure is pyplot's, so that `show` and notebooks display it."""
+    """Draw the panels. Without a path the figure is pyplot's, for `show` and notebooks."""
     panels = [name for name in _PANELS if any(row[name] is not None for row in rows)]
     size = 7, 1 + 2 * len(panels)
     if path is None:

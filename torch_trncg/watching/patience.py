@@ -17,7 +17,7 @@ _SLIGHT = 1e-4
 
 
 class Patience:
-    """It sees one value for each iteration, the start's first."""
+    """The rule for an early stop. It sees one value for each iteration, the start's first."""
 
     def __init__(self) -> None:
         self.best = self._level = math.inf
@@ -26,7 +26,7 @@ class Patience:
         self._recent: deque[float] = deque(maxlen=_TREND + 1)
 
     def improves(self, value: float, training_loss: float) -> bool:
-        """Of equal values the later is better, since its training loss is lower. NaN never is."""
+        """Record a value, and say if it is the best. A tie goes to the later, and NaN loses."""
         self._count, self._loss = self._count + 1, abs(training_loss)
         self._recent.append(value)
         self._first = self._first if math.isfinite(self._first) else value

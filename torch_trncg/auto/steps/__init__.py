@@ -10,7 +10,7 @@ from .quasi_newton import QuasiNewton
 
 @dataclass
 class Steps:
-    """In order of preference. To add a step, add its line here."""
+    """The steps, in order of preference. To add a step, add its line here."""
 
     levenberg_marquardt: LevenbergMarquardt = field(default_factory=LevenbergMarquardt)
     exact_newton: ExactNewton = field(default_factory=ExactNewton)

@@ -35,7 +35,7 @@ class Step(Protocol):
     """One way to propose the next point. It is a dataclass, and saves its fields as its state."""
 
     def setup_cost(self, point: Point, context: StepContext) -> float:
-        """In gradients, before its first proposal. Infinite where it does not apply."""
+        """The gradients that it costs before its first proposal, or infinity if it cannot run."""
 
     def propose(self, point: Point, context: StepContext) -> Point | None:
         """A point with a lower loss, if it finds one."""
@@ -57,7 +57,7 @@ def acceptable(point: Point, trial: Point, rho: float, context: Context) -> bool
 
 
 def shortened(point: Point, trial: Point | None, fraction: float) -> Point | None:
-    """This share of a step that was proposed whole."""
+    """The point at this fraction of the way to the trial, if its loss is lower."""
     if trial is None or fraction == 1:
         return trial
     shorter = point.moved_by(fraction * (trial.x - point.x))

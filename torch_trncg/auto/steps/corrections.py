@@ -19,8 +19,8 @@ from ...objectives.point import Point
 # The usual thresholds on ρ.
 GOOD, POOR = 0.75, 0.25
 MOST_CORRECTIONS = 10
-# λ is set to reach the first. Past the second a step is shortened before it is corrected, and past
-# the third it is not corrected.
+# The nonlinearity that λ is adjusted to reach, that above which a step is shortened before it is
+# corrected, and that above which it is not corrected.
 TARGET_NONLINEARITY, _SHORTEN_ABOVE, _GIVE_UP_ABOVE = 0.5, 0.8, 1.7
 # Corrections end once one closes less than this share of what is left to a good ratio.
 _SLOW = 0.3

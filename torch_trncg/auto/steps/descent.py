@@ -28,17 +28,17 @@ class Pair:
 
 class InverseHessian(Protocol):
     def times(self, g: Tensor) -> Tensor | None:
-        """None if nothing is known of the curvature."""
+        """The inverse Hessian times g, or None if nothing is known of the curvature."""
 
     def update(self, pair: Pair, point: Point) -> float:
-        """Returns the flops of the update and of one product."""
+        """Take in a pair. Returns the flops of the update and of one product."""
 
     def reset(self) -> None: ...
 
 
 @dataclass
 class Descent:
-    # Of the last step, for a step with no curvature to go by.
+    # The last step's length, which a step takes if it has no curvature to go by.
     length: float | None = None
     # For each parameter that the closure's own clamp has just held back, the sign of its move.
     clamped: Tensor | None = None
@@ -46,7 +46,7 @@ class Descent:
     def run(
         self, point: Point, context: StepContext, inverse: InverseHessian, moves: int
     ) -> Point | None:
-        """The lowest point. Near the loss's rounding a move may be judged by its slopes alone."""
+        """Make up to this many moves, and return the lowest point, which may not be the last."""
         best, current, radius = point, point, longest_step(point, context)
         for _ in range(moves):
             try:
@@ -90,7 +90,7 @@ class Descent:
         return trial
 
     def _direction(self, point: Point, inverse: InverseHessian) -> tuple[Tensor, float, float]:
-        """With its slope and its length."""
+        """The search direction, with its slope and its length."""
         g, slope = point.gradient, 0.0
         held = None if self.clamped is None else self.clamped * g < 0
         free = g if held is None else g.masked_fill(held, 0)
@@ -107,7 +107,7 @@ class Descent:
         return direction, slope, root_of(squared, direction)
 
     def _first_scale(self, g: Tensor) -> float:
-        """The last length, or else LBFGS's first step, unless that would be tiny."""
+        """The multiple of -g to try: the last length, or LBFGS's first step unless it is tiny."""
         if self.length:
             return self.length / (norm(g) or 1.0)
         scale = 1 / (float(widen(g).abs().sum()) or 1.0)

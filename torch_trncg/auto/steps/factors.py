@@ -24,18 +24,18 @@ _LEAST_CURVATURE = 1e4
 
 @dataclass
 class KroneckerFactors:
-    """Two for each layer of the layout that `key` describes."""
+    """The two Kronecker factors of each layer, for the layout that `key` describes."""
 
     key: str = ""
     factors: tuple[Factor, ...] = ()
-    # The steps since each was computed, and the running averages from which they are.
+    # The steps since each factor was computed, and the running moments that it is computed from.
     ages: tuple[int, ...] = ()
     moments: tuple[Tensor, ...] = ()
 
     def rotated(
         self, point: Point, context: Context, model: Curvature, dtype: torch.dtype
     ) -> Coordinates:
-        """A factor is computed again once that costs at most half a gradient a step."""
+        """The factors' eigenbases. Each is renewed once that costs half a gradient a step."""
         layout, budget = model.layout, point.objective.budget
         widths = block_widths(layout, budget.memory.kronecker_factors, point.x.itemsize)
         if (key := repr((layout.layers, widths, dtype))) != self.key or not self.moments:
@@ -58,13 +58,13 @@ class KroneckerFactors:
 
 
 def refresh_work(model: Curvature, widths: list[int]) -> list[float]:
-    """In gradients, to compute each factor in blocks of these widths."""
+    """The gradients that it costs to compute each factor, in blocks of these widths."""
     sides = zip(factor_sizes(model.layout), widths, strict=True)
     return [factorization_flops(*side) / model.costs().gradient for side in sides]
 
 
 def _units(point: Point, coordinates: Coordinates, context: Context) -> Tensor | None:
-    """From the lengths of J's columns, as in Marquardt (1963) and Moré (1978)."""
+    """Units for parameters in no matrix, from J's column norms (Marquardt, 1963; Moré, 1978)."""
     layout = coordinates.source
     if not (layout.outside_size or any(layer.is_vector for layer in layout.layers)):
         return None

@@ -66,7 +66,7 @@ class _Inverse:
         return pairs.inverse_product(lambda vector: size * coordinates.solve(vector, shift), g)
 
     def update(self, pair: Pair, point: Point) -> float:
-        """Old pairs spoil a starting inverse that is itself kept up to date, so few are kept."""
+        """Take in a pair. Few are kept, since old ones spoil a start that is itself renewed."""
         pairs = self.owner.pairs.extended(pair.s, pair.y, fitting_pairs(point, MOVES))
         self.owner.pairs = pairs
         widths = [factor.basis.shape[-1] for factor in self.coordinates.factors]

@@ -81,7 +81,7 @@ class LevenbergMarquardt:
             point, context, model, torch.float32 if narrow else point.x.dtype
         )
         if self.stretched is None:
-            # Later, training would have spread even a line of inputs over many directions.
+            # Decided once, since training spreads even one-dimensional inputs over many directions.
             freed = coordinates.input_directions**2
             self.stretched = costs.residuals >= _RESIDUALS_A_WEIGHT * freed
 

@@ -14,7 +14,7 @@ from ...methods.tolerances import noise_level
 from ...objectives.point import Point
 from .base import MOST_TRIALS
 
-# Of the sufficient decrease and the curvature condition.
+# The constants of the sufficient decrease condition and of the curvature condition.
 C1, C2 = 1e-4, 0.9
 # A trial goes at most this many times as far as the last, and keeps this far inside a bracket.
 _EXTRAPOLATION, _MARGIN = 10, 0.1

@@ -99,7 +99,7 @@ def hessian_name(point: Point) -> str:
 
 
 def _cost_of(products: int, point: Point) -> float:
-    """Infinite if differences of gradients would take more calls than a step may make."""
+    """The set-up cost for these products, or infinity if differences would take too many calls."""
     objective = point.objective
     if objective.uses_differences and 8 * products >= objective.budget.limits.calls:
         return math.inf
@@ -107,7 +107,7 @@ def _cost_of(products: int, point: Point) -> float:
 
 
 class _CorrectingRegion(Region):
-    """A straight step leaves a curved valley, so one that falls short gets corrections."""
+    """A trust region that corrects a poor step, since a straight one leaves a curved valley."""
 
     # An exact step follows negative curvature to the boundary, so a wide start can skip basins.
     first_radius = 0.1

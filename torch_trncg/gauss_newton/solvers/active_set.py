@@ -67,7 +67,7 @@ class ActiveSetSystem(DirectSystem):
         return free if self._factor is None else free - self._constraint_term
 
     def _find_active_set(self) -> bool:
-        """A primal-dual active set method (Hintermüller, Ito and Kunisch, 2002)."""
+        """Find the active set by a primal-dual method (Hintermüller, Ito and Kunisch, 2002)."""
         bounds, active = self._bounds, self._bounds.closed
         for round_ in range(_ROUNDS):
             step = widen(self.expand(self._step, 1.0))
@@ -89,7 +89,7 @@ class ActiveSetSystem(DirectSystem):
         return True
 
     def _solve_with(self, active: Tensor) -> Tensor | None:
-        """Returns the multipliers, or None if λ is too small for them."""
+        """Solve with this active set. Returns the multipliers, or None if λ is too small."""
         if len(new := (active & ~self._known).nonzero()[:, 0]):
             rows = self.coordinates.rows_of(new)
             self._rows = torch.cat([self._rows, rows])

@@ -60,7 +60,7 @@ class Subproblem:
 
     @cached_property
     def size(self) -> JacobianSize | None:
-        """None where G is a sum over batches or ranks, which have no one Jacobian."""
+        """J's size, or None where G is a sum over batches or ranks, and has no one J."""
         source, gradient = self.model.source, self.model.costs().gradient
         return source.sizes(gradient, self.coordinates.layout) if source else None
 
@@ -84,7 +84,7 @@ class Direction:
     length: float
     slope: float
     curvature: float
-    # Of the system's whole solution.
+    # The share of the system's whole solution that this is.
     fraction: float = 1.0
 
     @property
@@ -102,7 +102,7 @@ class Direction:
 class System(Protocol):
     """G + λI at one point, to be solved for one λ after another."""
 
-    # As the report gives it.
+    # The name that the report gives.
     name: str
     coordinates: Coordinates
     # The mean of G's diagonal in those coordinates, and the least λ that it resolves, over that.
@@ -114,7 +114,7 @@ class System(Protocol):
         return self.scale
 
     def solve(self, damping: float) -> Direction | None:
-        """None if the matrix is not positive definite in floating point."""
+        """The step for this λ, or None if G + λI is not definite in floating point."""
 
     def correction(self, trial: Trial, z: Tensor, fraction: float) -> Tensor | None:
         """What to add to the z that led to this trial, for the residuals to end where the linear
@@ -135,10 +135,10 @@ class System(Protocol):
 class Plan:
     """A solver's estimated cost on one subproblem, and the way to build its system."""
 
-    # To build the system and solve it once, and to solve with one more right-hand side.
+    # The flops to build the system and solve it once, and to solve with one more right-hand side.
     flops: float
     solve_flops: float
-    # None if the system turns out to be impossible.
+    # Builds the system, or gives None if that turns out to be impossible.
     build: Callable[[], System | None]
     # What the step is expected to gain, relative to an exact solution from a Gram matrix.
     progress: float = 1.0
@@ -149,7 +149,7 @@ class Plan:
 
 
 class LinearSolver(Protocol):
-    """A dataclass, whose fields are the state that it saves."""
+    """One way to solve the subproblem. It is a dataclass, and saves its fields as its state."""
 
     def plan(self, problem: Subproblem) -> Plan | None:
-        """None where it does not apply. It computes nothing but counts."""
+        """The plan for this subproblem, from counts alone, or None if it does not apply."""

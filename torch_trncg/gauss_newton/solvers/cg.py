@@ -23,7 +23,7 @@ MOST_PRODUCTS = _MOST_ITERATIONS * _SLOW_STEPS_TO_AN_EXACT_ONE
 
 @dataclass
 class CGSolver:
-    # Of the last three solves.
+    # The iterations of the last three solves.
     iterations: tuple[int, ...] = ()
     # The last two steps, which deflate the next solve while CG is slow.
     last_steps: tuple[Tensor, ...] = ()
@@ -42,7 +42,7 @@ class CGSolver:
 
 
 class CGSystem(System):
-    """A larger λ costs no product: it cuts the last solution back along CG's path."""
+    """G + λI, solved by CG. For a larger λ the solution is cut back along CG's path, for free."""
 
     name = "gauss-newton (kronecker)"
 
@@ -90,7 +90,7 @@ class CGSystem(System):
         return direction
 
     def _direction(self, z: Tensor, damped_model: float) -> tuple[Direction, float]:
-        """With ‖z‖. A step that leaves the bounds is projected, at the cost of a product."""
+        """The direction, and ‖z‖. One that leaves the bounds is projected, for one product."""
         problem, step = self._problem, self.coordinates.expand(z)
         ss, zz, slope = read(inner(step, step), inner(z, z), inner(self._gradient, z))
         curvature, bounds = 2 * (damped_model - slope) - self._damping * zz, problem.step_bounds

@@ -13,13 +13,14 @@ from .direct import DirectSystem
 from .qr import QRSolver
 from .sketch import SketchSolver
 
-# A direct solver's set-up, in its steps: the search for J's rows takes three passes for each.
+# A direct solver's set-up costs as much as this many of its steps, since the search for J's rows
+# takes three backward passes for each that it finds.
 _SETUP = 4
 
 
 @dataclass
 class DirectSolvers:
-    """To add a solver, add its line here."""
+    """The direct solvers. To add one, add its line here."""
 
     normal: NormalSolver = field(default_factory=NormalSolver)
     kernel: KernelSolver = field(default_factory=KernelSolver)
@@ -37,8 +38,8 @@ class SolverChoice:
     cg: CGSolver = field(default_factory=CGSolver)
     direct: DirectSolvers = field(default_factory=DirectSolvers)
     uses_direct: bool = False
-    # The work for which gradients are likely to gain more than these solvers. It is 0 unless CG is
-    # slow, a product costs a gradient or more, and no direct solver is affordable.
+    # The work for which to leave the run to quasi-Newton steps. It is 0 unless CG is slow, a
+    # product costs a gradient or more, and no direct solver is affordable.
     pause: float = 0.0
 
     def prepare(self, model: Curvature) -> None:
@@ -47,7 +48,7 @@ class SolverChoice:
             model.source.mapped_within(MOST_PRODUCTS)
 
     def system(self, problem: Subproblem, float64_slowdown: float) -> System:
-        """A direct solver is charged here, and CG by its products."""
+        """The cheapest system. A direct solver is charged here, and CG by its products."""
         budget, costs, cg = problem.budget, problem.model.costs(), self.cg.plan(problem)
         # A gradient's flops have two estimates. The lower is used, which makes a solver cost more.
         # Slow float64 raises the cost of the solver's arithmetic, and not that of its calls.
@@ -91,7 +92,7 @@ class SolverChoice:
 
 
 def _pause(problem: Subproblem, work: float, plan: Plan) -> float:
-    """Until a direct solver of this work is affordable, if that is over twice the run so far."""
+    """The work to wait until a direct solver is affordable, or 0 if that is soon."""
     allowance = problem.budget.setup_allowance
     if plan.cost >= MOST_PRODUCTS * problem.model.costs().product:
         return (_SETUP - 1) * allowance

@@ -20,7 +20,7 @@ from .direct import DirectSystem, decay_in
 
 @dataclass
 class NormalSolver:
-    """Only JᵀJ adds up over batches and ranks, so this is their one direct solver."""
+    """Factors JᵀJ. It is the one direct solver for batches and ranks, since JᵀJ adds up."""
 
     def plan(self, problem: Subproblem) -> Plan:
         solve_flops = 4.0 * problem.coordinates.layout.size**2
@@ -119,7 +119,7 @@ class KernelSolver:
 
 
 def _common_decay(problem: Subproblem) -> float | None:
-    """None unless the weight decay is a multiple of I, as the residual space needs."""
+    """The weight decay if it is a multiple of I, as the residual space needs, or else None."""
     if (decay := problem.model.decay()) is None:
         return 0.0
     least, most = read(*decay.aminmax())

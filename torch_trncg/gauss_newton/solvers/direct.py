@@ -26,7 +26,7 @@ class DirectSystem(System):
 
     @abstractmethod
     def solutions(self, rows: Tensor) -> Tensor:
-        """The same, with each row in place of g."""
+        """-(G + λI)⁻¹ times each row."""
 
     def solve(self, damping: float) -> Direction | None:
         if not self.factor(damping):

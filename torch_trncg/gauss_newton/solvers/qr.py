@@ -32,7 +32,7 @@ class QRSolver:
 
 
 class QRSystem(NormalSystem):
-    """Its matrix is the transpose of J's triangular factor."""
+    """A `NormalSystem` that holds the transpose of J's triangular factor in place of JᵀJ."""
 
     resolution = DirectSystem.resolution**1.5
 

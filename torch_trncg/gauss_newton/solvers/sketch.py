@@ -22,12 +22,13 @@ from ..model import Trial
 from .base import Plan, Subproblem
 from .direct import DirectSystem, decay_in
 
-# A sketch has one of these many rows for each eigenvalue of G above λ.
+# The choices for a sketch's rows for each eigenvalue of G above λ.
 _ROWS_PER_RANK = (3.5, 5, 8, 13)
 # Until a sketch has measured the rank, it is guessed from the Kronecker factors. Those put about
 # this many times too many eigenvalues above λ, and several times more again once λ is small.
 _OVERCOUNT = 12
-# CG may leave this share of λ‖s‖² ungained, or of the second share of sᵀ(G + λI)s if that is more.
+# CG stops once what is left to gain is under `_TOLERANCE` times λ‖s‖², or times `_LEAST_ENERGY` of
+# sᵀ(G + λI)s if that is more.
 _TOLERANCE, _LEAST_ENERGY = 0.15, 0.05
 _MOST_ITERATIONS = 25
 # A column whose squared length is below this share of λ is left to the diagonal.
@@ -112,7 +113,7 @@ class SketchedSystem(DirectSystem):
         return self._factor is not None
 
     def accept(self, step: Tensor) -> None:
-        """The rank is the trace of K(K + λI)⁻¹, by the estimate of Hutchinson (1989)."""
+        """Estimate the rank for the next sketch: the trace of K(K + λI)⁻¹ (Hutchinson, 1989)."""
         assert self._factor is not None
         # With the seed of the sketch, a probe would line up with its signs.
         probes = probe_like(self._matrix[:4], seed=1).sign_()
@@ -168,7 +169,7 @@ class SketchedSystem(DirectSystem):
         return step, image
 
     def _precondition(self, vector: Tensor) -> Tensor:
-        """By Woodbury's identity."""
+        """((SJ)ᵀSJ + λI)⁻¹·vector, by Woodbury's identity."""
         assert self._factor is not None
         unit, sketched = vector / (size := _size_of(vector)), torch.zeros_like(self._matrix[0])
         for part in self._parts:
