@@ -68,6 +68,13 @@ def test_the_inertia_rises_above_its_first_value_where_an_unstable_state_is_fast
     assert problem.error() < 0.05
 
 
+def test_the_phase_outlasts_the_long_rise_in_the_loss_of_a_stiff_oscillator():
+    """Its loss stays above its early least for about 200 steps, and then the solution is found."""
+    problem = build("van-der-pol", 4)
+    report = TRNCG(problem.model.parameters()).run(problem.terms, max_iter=130)
+    assert is_in_the_phase(report)
+
+
 def test_the_swap_finds_it_too():
     net, loss, error = growth()
     optimizer = LBFGS(net.parameters(), max_iter=100)

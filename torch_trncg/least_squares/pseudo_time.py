@@ -31,7 +31,8 @@ _SETTLED = 1e-3
 _SHORT_PHASE, _RISE_POWER, _RAISED = 60, 0.25, 4.0
 # From then on, a step with a large w has failed if it leaves `_UNSOLVED` of its residual. The phase
 # is given up after `_PATIENCE` of those without a new least loss, or after `_MOST_STEPS` steps.
-_UNSOLVED, _PATIENCE, _MOST_STEPS = 0.75, 20, 2000
+# Runs that go on to solve van der Pol's equation have up to 40 such failures.
+_UNSOLVED, _PATIENCE, _MOST_STEPS = 0.75, 60, 2000
 
 _GIVEN_UP = (
     "has given up pseudo-time stepping on the term {}, whose steps could not be solved, and goes "
