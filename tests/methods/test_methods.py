@@ -27,6 +27,13 @@ def quadratic(spectrum, quartic=0.0):
     return lambda x: (x - centre) @ matrix @ (x - centre) / 2 + quartic * (x**4).sum()
 
 
+def singular_quadratic(x):
+    """Of rank 3, in whole numbers: a rounded rotation can make a zero eigenvalue negative."""
+    rows = torch.tensor([[1.0, -1, 0, 1, 0], [0, 1, 1, 0, -1], [1, 0, -1, -1, 1]])
+    offset = x - torch.arange(1.0, 6).sin()
+    return offset @ (rows.T @ rows) @ offset / 2
+
+
 def beale(v):
     terms = [c - v[0] * (1 - v[1] ** k) for k, c in enumerate((1.5, 2.25, 2.625), start=1)]
     return sum(term**2 for term in terms)
@@ -40,7 +47,7 @@ def rank_one_fit(v):
 # Each gives the function, the start, and the least value where that is known.
 PROBLEMS = {
     "definite": lambda: (quadratic(torch.linspace(1, 10, 12)), torch.zeros(12), 0),
-    "singular": lambda: (quadratic([0.0, 0.0, 1.0, 2.0, 3.0]), torch.zeros(5), 0),
+    "singular": lambda: (singular_quadratic, torch.zeros(5), 0),
     "ill-conditioned": lambda: (quadratic(torch.logspace(-2, 5, 10)), torch.zeros(10), 0),
     "indefinite": lambda: (quadratic(torch.linspace(-2, 5, 40), 1.0), torch.zeros(40), None),
     "rosenbrock": lambda: (rosenbrock, torch.tensor([-1.2, 1.0]), 0),
