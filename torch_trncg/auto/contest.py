@@ -11,11 +11,11 @@ from dataclasses import dataclass, field, replace
 
 from ..budget import GradientCost
 
-# With more residuals than this in a row, finding J takes many gradients, so stochastic steps open.
+# Stochastic steps run first if a row has more residuals than this, since J takes many gradients.
 MOST_WIDTH = 8
-# In a loop they also open if a gradient takes more flops than this, which is a few milliseconds.
+# In a loop they also run first if a gradient takes more flops than this: a few milliseconds.
 _COSTLY = 1e8
-# On terms, exact steps still open with up to this many parameters, since their solves are cheap.
+# On terms, exact steps still run first with up to this many parameters, where solves are cheap.
 SMALL = 500
 # A window holds this share of a curve's work. Its slope is measured from `_SPAN` of that work on.
 _WINDOW, _SPAN = 0.12, 0.6

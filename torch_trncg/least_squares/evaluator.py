@@ -99,7 +99,7 @@ class Evaluator:
 
 
 def _or_nan(compute: Compute, shape: Shape, rows: Rows, splits: int = 12) -> Tensor:
-    """The rows' results, with NaN from the first row that raises a numerical error."""
+    """The rows' results. Parts that raise a numerical error are NaN, as found by bisection."""
     count = len(rows[0]) if rows else 1
     try:
         return compute(rows).detach().cpu().double()

@@ -173,7 +173,7 @@ def check_gradient(point: Point, first_value: float) -> None:
     # A sum of squares keeps the rounding of its terms, which can be far above its own.
     size = math.sqrt(abs(point.value) * max(abs(point.value), first_value))
     is_visible = (expected := length * point.grad_norm) > 1e3 * objective.eps * size
-    # A loss that has fallen by all of its digits may be only rounding, as a log-probability is.
+    # Below eps times its first value a loss may be all rounding, as a log-probability near 0 is.
     is_visible &= abs(point.value) > objective.eps * first_value
     is_edited = objective.has_hooks or objective.gradient_only
     # A step that has kept to `max_eval` must not exceed it now.
