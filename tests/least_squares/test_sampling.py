@@ -1,16 +1,21 @@
 """How rows are drawn, how samples grow, and how terms are balanced."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from helpers import dense_jacobian, mlp
 
 from torch_trncg import LeastSquares, Term
+from torch_trncg.budget import Memory
 from torch_trncg.closures.parameters import Parameters
 from torch_trncg.driver.termination import has_stopped
 from torch_trncg.least_squares import balance
+from torch_trncg.least_squares.evaluator import Evaluator
 from torch_trncg.least_squares.growth import Progress, Trend, should_grow
 from torch_trncg.least_squares.inspection import RowCost, inspect
-from torch_trncg.least_squares.sample import TermSample
+from torch_trncg.least_squares.objective import TermsObjective
+from torch_trncg.least_squares.sample import Sample, TermSample
 from torch_trncg.least_squares.subset import Subset
 from torch_trncg.least_squares.terms import checked_terms
 
@@ -72,6 +77,25 @@ def test_only_a_term_whose_pool_lags_grows_and_the_cheaper_one_first():
     overfitted, costly = Progress(1, 0.01, 1, 1.5, 10), Progress(1, 0.01, 1, 1.5, 100)
     assert should_grow([level, level]) == should_grow([fitted, fitted]) == [False, False]
     assert should_grow([overfitted, fitted]) == should_grow([overfitted, costly]) == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("sample_spread", "failures", "grows"), [(1.0, 4, False), (1.0, 5, True), (0.1, 0, True)]
+)
+def test_a_sampler_grows_once_gains_have_slowed_or_if_new_rows_are_far_worse(
+    sample_spread, failures, grows
+):
+    """The sample's mean is 1 and that of new rows 0, so a step from 0 to 1 overfits."""
+    p, rows = torch.zeros(1, requires_grad=True), {"mean": 1.0, "std": sample_spread}
+    loss = LeastSquares({"a": Term(lambda y: p - y, lambda n: torch.normal(**rows, size=(n,)))})
+    objective = TermsObjective(Evaluator(Parameters([p]), None), Memory(2**30), 0)
+    start = torch.zeros(1)
+    sample, best = objective.review(objective.take_up(loss, Sample()), 3, 1).first(start)
+    rows.update(mean=0.0, std=1.0)
+    trend = Trend(tuple(best.values), failures_before=10, failures=failures)
+    review = objective.review(replace(sample, trend=trend, values=()), 3, 2)
+    after = review.judged(review.at(start + 1), start, was_fitted=True).sample
+    assert (after.terms[0].count > sample.terms[0].count) == grows
 
 
 def test_the_loss_has_stopped_falling_only_after_many_overfitted_samples():

@@ -51,6 +51,11 @@ class Trend:
     failures_before: int = 0
     failures: int = 0
 
+    @property
+    def has_slowed(self) -> bool:
+        """Whether the failures since the last gain have reached half of those before it."""
+        return self.failures >= self.failures_before // 2
+
     def has_stopped(self, patience: int) -> bool:
         """Whether the failures since the last gain exceed the patience, and those before it."""
         return self.failures > max(patience, self.failures_before)

@@ -110,7 +110,12 @@ class Review:
             best, level = reached if reached.loss <= before.loss else before, before.loss
             origin = reached if was_fitted and reached.loss <= RISE * best.loss else best
             if was_fitted:
-                terms, failed = self.grown(before, reached, self.on_the_sample().at(reached.x))
+                fitted = self.on_the_sample().at(reached.x)
+                grown, failed = self.grown(before, reached, fitted)
+                # A sampler never runs out of rows, so chance failures alone would grow it without
+                # end. More rows can only close the gap to the pool's loss, which may be narrow.
+                if not failed or best.loss >= RISE * fitted.loss or sample.trend.has_slowed:
+                    terms = grown
         drawn = self.drawn(terms, origin, best, reached)
         trend = sample.trend.after(best.values, weights_of(self.terms, sample), failed=failed)
         pairs = zip(terms, drawn.terms, strict=True)
