@@ -21,6 +21,7 @@ from .subset import Subset
 from .terms import NamedTerm, tiles
 
 # Steps go on from a point whose loss on unseen rows is up to this many times the best one's.
+# A sample is badly overfitted if the loss on unseen rows is this many times that on the sample.
 RISE = 4.0
 # Below this share of the best loss so far, the best point need not be evaluated again.
 _CLEAR_GAIN = 0.7
@@ -112,8 +113,9 @@ class Review:
             if was_fitted:
                 fitted = self.on_the_sample().at(reached.x)
                 grown, failed = self.grown(before, reached, fitted)
-                # A sampler never runs out of rows, so chance failures alone would grow it without
-                # end. More rows can only close the gap to the pool's loss, which may be narrow.
+                # With a sampler only memory bounds the sample, and noise alone often makes a step
+                # fail. More rows help little while the losses on sample and pool are close, so the
+                # sample then grows only once progress has slowed.
                 if not failed or best.loss >= RISE * fitted.loss or sample.trend.has_slowed:
                     terms = grown
         drawn = self.drawn(terms, origin, best, reached)
