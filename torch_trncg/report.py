@@ -17,6 +17,7 @@ class Status(Enum):
         STOPPED: The callback returned `True`.
         SETTLED: `compat.LBFGS` has met LBFGS's tolerances.
         EARLY_STOP: The value from `validate` has stopped falling.
+        SUSPECT: The loss is low, but the point may not solve the equations.
 
     Example:
         >>> minimize(lambda x: x.sum(), torch.zeros(1)).status is Status.UNBOUNDED
@@ -34,6 +35,7 @@ class Status(Enum):
     STOPPED = auto()
     SETTLED = auto()
     EARLY_STOP = auto()
+    SUSPECT = auto()
 
     def __str__(self) -> str:
         return self.name
@@ -65,6 +67,7 @@ MESSAGES = {
         "The held-out value has stopped falling. Keep this point, or add data or weight decay to "
         "get further."
     ),
+    Status.SUSPECT: "This may be a false solution, so do not rely on it.",
     Status.SETTLED: (
         "The steps have met LBFGS's tolerance_grad or tolerance_change, which prove no minimum. "
         "Set both to 0 to go further, or give grad_tol for a certificate."

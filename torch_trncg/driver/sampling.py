@@ -56,10 +56,11 @@ class Sampling:
             elif planned.is_balanced:
                 planned = objective.balanced(planned, x, 1.0, state.work.total)
             self._adopt(*objective.review(planned, _LEAST_POOL, solver.next_seed()).first(x))
-            state.contest, state.stochastic = self._new_contest(), None
+            state.contest = self._new_contest()
+            solver.follow_edit(x)
         elif state.sample.best is not None and not torch.equal(x, state.sample.best):
             state.sample = replace(state.sample, origin=x, best=x, values=(), trend=Trend())
-            state.stochastic = state.stochastic and state.stochastic.moved_to(x)
+            solver.follow_edit(x)
             solver.stop(Status.RUNNING)
             self.review(x)
         if termination.has_stopped(state.sample.trend) and not (solver.done or state.sample.phase):

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from torch import Tensor
+
 from ..auto.contest import Contest, is_costly, is_equation
 from ..auto.safeguard import safeguard_step
 from ..auto.steps.base import StepContext
@@ -94,6 +96,10 @@ class Solver:
         if state.shown is not None:
             state.current, state.changes = None, 0
         state.contest, state.stochastic, state.shown = Contest(), None, None
+
+    def follow_edit(self, x: Tensor) -> None:
+        """Let stochastic steps go on from this point, and not from their own iterate."""
+        self.state.stochastic = self.state.stochastic and self.state.stochastic.moved_to(x)
 
     def budget(self, calls: float = math.inf, history_size: int = 0) -> Budget:
         memory = Memory(self.options.memory_limit, history_size)

@@ -5,33 +5,23 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..auto import stochastic
-from ..auto.stochastic import Stochastic
 from ..budget import Limits
 from ..closures.capture import Closure
 from ..least_squares.growth import Trend
 from ..least_squares.suspicion import suspicion
 from ..least_squares.terms import LeastSquares
-from ..objectives.batch import Batch
 from ..report import Status
 from . import termination
 from .lbfgs_options import LBFGSOptions
 from .sampling import Sampling
 from .session import Session
 from .solver import Solver
-
-# The updates in one iteration of stochastic steps.
-_UPDATES = 40
-# A first batch has at most this many first samples' rows. More would give too few updates.
-_LARGEST_BATCH = 6
-# After this many iterations batches grow as √k, since their noise comes to limit the progress.
-_GROWTH = 30
+from .term_batches import UPDATES, stochastic_iteration
 
 # Runs the steps that are not stochastic, on a sample's closure.
 Exact = Callable[[Closure], object]
@@ -72,7 +62,7 @@ class TermSteps:
             left -= max(left * (share or 0.0), made / (options.max_eval + 1))
             if solver.done or left <= 0 or not options.max_iter:
                 break
-        is_idle = share is None and len(returned) == 1 and made < _UPDATES
+        is_idle = share is None and len(returned) == 1 and made < UPDATES
         return returned[0], None if is_idle else min(1 - left, 1.0)
 
     def certify(self, loss: LeastSquares) -> None:
@@ -109,7 +99,7 @@ class TermSteps:
             if state.sample.takes_all:
                 sampling.review(sampling.best)
             if state.contest.runs_stochastic:
-                self._stochastic_iteration()
+                stochastic_iteration(self._session, solver, sampling)
             elif state.sample.is_whole:
                 returned = self._on_all_rows(exact)
             else:
@@ -154,40 +144,6 @@ class TermSteps:
         if ending:
             self._sampling.show_all_rows()
             self._solver.stop(*ending)
-
-    def _stochastic_iteration(self) -> None:
-        """Make the updates, and review the average. The next call makes any that were cut off."""
-        solver, state, flat = self._solver, self._solver.state, self._session.parameters
-        evaluator, sample = self._evaluator, state.sample
-        first = sum(t.cost.of(min(t.cost.first_count, t.size)) for t in sample.terms)
-        flops, calls = evaluator.mean([first, sum(t.cost.calls for t in sample.terms)])
-        own = state.stochastic or Stochastic.start(
-            self._sampling.best, flat, 3 * flops, solver.memory
-        )
-        # A batch's arithmetic is twice its other costs: the calls, and the update.
-        others = calls + own.update_flops(flat)
-        multiple = min(max(2 * others / (flops - calls + 1), 1), _LARGEST_BATCH)
-        multiple *= math.sqrt(1 + own.batches // _UPDATES / _GROWTH)
-
-        def update() -> None:
-            current = state.stochastic = own
-            batches = self._objective.batches(sample, _UPDATES, multiple)
-            for closure in islice(batches, own.batches % _UPDATES, None):
-                evaluator.check_time()
-                given = evaluator.model_state, current.calling, state.counts
-                batch = Batch(closure, *given, lambda _: evaluator.ranks)
-                found = current.after(batch, flat, self._session.box)
-                current = found.state if found else current
-                current = state.stochastic = replace(current, batches=current.batches + 1)
-
-        evaluator.run(update, solver.options.seed + 7919 * (1 + own.batches // _UPDATES))
-        assert state.stochastic is not None
-        state.work.total, evaluator.deadline = state.work.total + _UPDATES, math.inf
-        cost = others + multiple * (flops - calls)
-        self._sampling.review(state.stochastic.average, _UPDATES * cost)
-        solver.count_iteration(stochastic.NAME)
-        if termination.ends_stochastic_steps(state.contest):
-            state.contest.end()
 
     def _factors(self, loss: LeastSquares) -> dict[str, float]:
         terms = self._solver.state.sample.terms
