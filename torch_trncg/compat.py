@@ -18,9 +18,10 @@ from torch.optim.lbfgs import LBFGS as _Original
 from torch.optim.optimizer import Optimizer, ParamsT, StateDict
 
 from .closures.capture import Closure
+from .closures.refusals import HOW_TO_WRITE
 from .driver import saving, trainers
 from .driver.base_optimizer import BaseOptimizer
-from .driver.groups import common_options, decay_of
+from .driver.groups import common_options, number_of
 from .driver.lbfgs_options import DEFAULT_CHANGE, DEFAULT_GRAD, LBFGSOptions, count_of
 from .driver.session import Session
 from .graph.nodes import unwatched_grad
@@ -40,7 +41,7 @@ class LBFGS(BaseOptimizer, _Original):
 
     Args:
         params: The parameters.
-        lr: Has no effect: each step finds its own length.
+        lr: Each step finds its own length, so this counts only as it does for `TRNCG`.
         max_iter: A step may do about as much work as this many iterations of LBFGS would.
         max_eval: The most calls of the closure in a step, and one more to end at the result.
         tolerance_grad: The run settles once no entry of the gradient is larger.
@@ -92,7 +93,7 @@ class LBFGS(BaseOptimizer, _Original):
             **forks,
             "lr": lr,
             "bounds": bounds,
-            "weight_decay": decay_of({"weight_decay": weight_decay}),
+            "weight_decay": number_of({"weight_decay": weight_decay}, "weight_decay"),
             "max_iter": max_iter,
             "max_eval": count_of("max_iter", max_iter) * 5 // 4 if max_eval is None else max_eval,
             "tolerance_grad": tolerance_grad,
@@ -107,9 +108,14 @@ class LBFGS(BaseOptimizer, _Original):
         """Work for one budget, and return what the closure returned at entry."""
         if closure is None and trainers.called_from(trainers.CHECKPOINTS):
             return None  # It steps only to make an optimizer create its state.
-        closure, options = self._checked(closure), LBFGSOptions.of(self.param_groups[0])
-        if not self._parameters():
-            return torch.enable_grad()(closure)()
+        if closure is None:
+            raise TypeError(
+                f"LBFGS needs a closure. For a loop with none, use TRNCG. {HOW_TO_WRITE}"
+            )
+        return self._step_on(closure, self._step_with_gradients_by_hand)
+
+    def _step_with_gradients_by_hand(self, closure: Closure) -> Any:
+        options = LBFGSOptions.of(self.param_groups[0])
         if isinstance(closure, LeastSquares):
             return self._step(closure, options)
         if self._has_own_moves():

@@ -11,26 +11,33 @@ from torch.optim.optimizer import ParamsT
 from .budget import Limits
 from .closures.capture import Closure
 from .driver import trainers
-from .driver.base_optimizer import BaseOptimizer
-from .driver.groups import decay_of
+from .driver.base_optimizer import EVALUATING, BaseOptimizer
+from .driver.groups import number_of
 from .driver.running import Callback, check_callback, drive, limits_from_now
+from .driver.stochastic_groups import largest_lr
+from .driver.updates import step_from_gradients
 from .driver.validation import Validate, Validation
+from .graph.nodes import outside_compiled_graphs
 from .least_squares.terms import LeastSquares
-from .options import Options, real_number, whole_number
+from .options import Options, whole_number
 from .report import Report
 
 
 class TRNCG(BaseOptimizer):
-    """Trust-region Newton-CG, with Gauss-Newton steps read from the autograd graph.
+    """An optimizer with nothing to tune, in place of AdamW or of LBFGS.
 
-    Use it as you would `torch.optim.LBFGS`, with the same closure; `report` says where the run
-    stands and why it stopped. The defaults need no tuning.
+    With no closure, `step` makes a stochastic update from `.grad`. With one, it also takes
+    Gauss-Newton and trust-region steps where the loss stays the same. `report` says where the run
+    stands and why it stopped.
 
     Args:
         params: The parameters, or groups of them. All groups form one problem.
-        lr: Has no effect. It is kept for trainers and schedulers that read and change it.
+        lr: Only ratios count: a group's stochastic step is multiplied by its `lr` over the largest
+            so far. A group with `lr=0` does not move. By default it is 1.
+        step_scale: Multiplies the stochastic step. A group may have its own.
         bounds: `(lower, upper)`, each a number, a tensor or `None`. A group may have its own.
         weight_decay: Adds `weight_decay / 2 * ‖p‖²` to the loss. A group may have its own.
+        decoupled_weight_decay: Whether the decay shrinks the weights instead, as in AdamW.
         process_group: The data-parallel group of a replicated model. A closure that runs a
             `DistributedDataParallel` module needs none.
         **options: Those below. LBFGS's keywords are accepted too.
@@ -69,35 +76,74 @@ class TRNCG(BaseOptimizer):
     def __init__(
         self,
         params: ParamsT,
+        lr: float | Tensor | None = None,
         *,
-        lr: float | Tensor = 1.0,
+        step_scale: float = 1.0,
         bounds: Any = None,
         weight_decay: float = 0.0,
+        decoupled_weight_decay: bool = False,
         process_group: ProcessGroup | None = None,
         **options: Any,
     ) -> None:
-        if not isinstance(lr, Tensor):
-            lr = real_number("lr", lr, lambda value: value >= 0, "at least 0")
-        own = {"lr": lr, "bounds": bounds, "weight_decay": decay_of({"weight_decay": weight_decay})}
-        self._start(params, {**own, **asdict(Options.from_keywords(options))}, process_group)
+        given = {
+            "lr": 1.0 if lr is None else lr,
+            "step_scale": step_scale,
+            "weight_decay": weight_decay,
+        }
+        own = {
+            name: v if isinstance(v, Tensor) else number_of(given, name)
+            for name, v in given.items()
+        }
+        others = {"bounds": bounds, "decoupled_weight_decay": decoupled_weight_decay}
+        self._start(
+            params, {**own, **others, **asdict(Options.from_keywords(options))}, process_group
+        )
+        # The default is no reference, since a program may set far smaller rates before each step.
+        self._solver.state.largest_lr = 0.0 if lr is None else largest_lr(self.param_groups)
 
+    @outside_compiled_graphs
     def step(self, closure: Closure | None = None, *, _limits: Limits | None = None) -> Any:
-        """Make `max_iter` accepted iterations.
+        """Make one stochastic update from `.grad`, or with a closure `max_iter` iterations.
 
         Args:
-            closure: A function that returns the loss, or a `LeastSquares`. It is called several
-                times, and need not call `zero_grad` or `backward`.
+            closure: A function that returns the loss, or a `LeastSquares`. It may be called
+                several times, and need not call `zero_grad` or `backward`.
 
         Returns:
-            The loss at entry, detached.
+            The loss at entry, detached, or None with no closure.
         """
-        if closure is None and trainers.called_from(trainers.CHECKPOINTS):
-            return None  # It steps only to make an optimizer create its state.
-        closure = self._checked(closure)
-        steps = self._steps_on(closure)
-        return steps.step(
-            closure, 1 if _limits else self._solver.options.max_iter, _limits or Limits()
-        )
+        if closure is None:
+            return self._step_from_gradients()
+        iterations, limits = 1 if _limits else self.param_groups[0]["max_iter"], _limits or Limits()
+        return self._step_on(closure, lambda own: self._steps_on(own).step(own, iterations, limits))
+
+    def eval(self) -> None:
+        """Put the average of the iterates in the model, if it holds the iterate."""
+        stochastic, batches = self._stochastic(), self._solver.state.batches
+        if batches.is_on and stochastic.progress.calls and not stochastic.progress.shows_average:
+            self._switch_to(average=True)
+
+    def train(self) -> None:
+        """Undo `eval`, so that steps can go on."""
+        if self._solver.state.batches.is_evaluating:
+            self._switch_to(average=False)
+
+    def _switch_to(self, *, average: bool) -> None:
+        (stochastic := self._stochastic()).measure()
+        stochastic.follow_edits(self._stochastic_groups())
+        stochastic.load(average=average)
+        self._solver.state.batches.is_evaluating = average
+
+    def _step_from_gradients(self) -> None:
+        # Checkpoints step with a rate of 0, only to make an optimizer create its state.
+        if not self.state and trainers.called_from(trainers.CHECKPOINTS):
+            return
+        if self._options(self.param_groups) != self._solver.options:
+            self._note_changes()
+        self._stochastic()
+        if self._solver.state.batches.is_evaluating:
+            raise RuntimeError(EVALUATING)
+        step_from_gradients(self._solver, self._stochastic_groups(), self._process_group)
 
     def run(
         self,
@@ -134,8 +180,11 @@ class TRNCG(BaseOptimizer):
             return asked or ran_out
 
         step, solver = partial(self.step, closure, _limits=limits), self._solver
+        self.train()
+        if solver.state.batches.is_on and not solver.options.stochastic:
+            solver.end_batches(self._synchronize().start())
         if watch:
-            watch.begin(None if isinstance(closure, LeastSquares) else self._checked(closure))
+            watch.begin(None if isinstance(closure, LeastSquares) else closure)
         try:
             solver.expects_fixed_data = True
             drive(solver, step, max_iter, progress, stops)

@@ -123,6 +123,7 @@ class Report:
         curvature, curvature_note: The curvature model in use, and why it is not a faster one.
         terms, rows, factors: For a `LeastSquares`, by name: each term's mean square without its
             weight, the number of its rows that the steps see, and with `balance` its factor.
+        step_length: After a stochastic step, the median tensor's move over its size.
         inertias: While pseudo-time stepping lasts, the weight w of each term that has a field.
 
     Example:
@@ -151,6 +152,7 @@ class Report:
     rows: dict[str, int] | None = field(default=None, kw_only=True, hash=False)
     factors: dict[str, float] | None = field(default=None, kw_only=True, hash=False)
     inertias: dict[str, float] | None = field(default=None, kw_only=True, hash=False)
+    step_length: float | None = field(default=None, kw_only=True)
 
     def __str__(self) -> str:
         lines = [f"{self.status}: {self.message}"]

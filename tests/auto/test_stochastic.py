@@ -9,12 +9,12 @@ import torch
 from helpers import flat, mlp, with_backward
 from torch import nn
 from torch.nn import functional as F
+from torch_trncg.auto.stochastic import NAME
+from torch_trncg.kronecker.soap import Stacks, widest_axis
 
 from torch_trncg import TRNCG, LeastSquares, Term
 from torch_trncg.auto.contest import Contest
-from torch_trncg.auto.stochastic import NAME
 from torch_trncg.kronecker import soap
-from torch_trncg.kronecker.soap import Stacks, widest_axis
 
 X = torch.linspace(0, 5000, 40_000, dtype=torch.float64).square().sin().view(-1, 4)
 Y = (X @ torch.linspace(-2, 2, 48, dtype=torch.float64).view(4, 12).sin()).tanh()

@@ -1,4 +1,4 @@
-"""Which kind of step runs next: stochastic steps, or "exact" ones, which are all the others.
+"""Which kind of step runs on terms: stochastic steps, or "exact" ones, which are all the others.
 
 Each kind has a learning curve: its loss on unseen rows against its own work. The kind runs whose
 curve, continued as a power law, is lower once the run's work has doubled. Stochastic steps are
@@ -13,7 +13,7 @@ from ..budget import GradientCost
 
 # Stochastic steps run first if a row has more residuals than this, since J takes many gradients.
 MOST_WIDTH = 8
-# In a loop they also run first if a gradient takes more flops than this: a few milliseconds.
+# A loop tries no exact steps if a gradient takes more flops than this: a few milliseconds.
 _COSTLY = 1e8
 # On terms, exact steps still run first with up to this many parameters, where solves are cheap.
 SMALL = 500
@@ -32,7 +32,7 @@ def is_equation(differentiates: float, width: float) -> bool:
 
 
 def is_costly(cost: GradientCost) -> bool:
-    """Whether a network is too large to open with Gauss-Newton steps, should it see batches."""
+    """Whether a network is too large for Gauss-Newton steps on batches to pay."""
     return cost.layered and cost.flops > _COSTLY and not cost.differentiates
 
 
@@ -96,6 +96,9 @@ class Contest:
     first_loss: float = 0.0
     # The work at which exact steps last restarted.
     restarted_at: float = 0.0
+    # The batches so far, and whether stochastic steps have an iterate to go on from.
+    batches: int = 0
+    keeps_iterate: bool = False
 
     def end(self) -> None:
         self.is_over, self.runs_stochastic = True, False

@@ -84,7 +84,7 @@ def record(
         else:
             with model_state.users_autocast():
                 returned = closure()
-            recording = Recording(_returned_loss(returned, entry), returned, _number(returned))
+            recording = Recording(returned_loss(returned, entry=entry), returned, _number(returned))
         return _finished(recording, model_state, versions)
 
 
@@ -131,7 +131,7 @@ def _watched(closure: Closure, model_state: ModelState, entry: bool) -> Recordin
         left = parameters.gradient_of(parameters.grads())
         return Recording(_constant(value), returned, value, behavior=behavior, left_gradient=left)
     if not watch.calls or _served_inner_optimizer(watch, returned, model_state):
-        loss = _returned_loss(returned, entry)
+        loss = returned_loss(returned, entry=entry)
         return Recording(loss, returned, value, None, behavior)
     pairs = [pair for c in watch.calls for pair in zip(c.roots, c.seeds, strict=True)]
     terms = [root if s is None else (root * s.detach().conj()).real.sum() for root, s in pairs]
@@ -214,7 +214,7 @@ def _constant(value: float) -> Tensor:
     return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
-def _returned_loss(returned: Any, entry: bool) -> Tensor:
+def returned_loss(returned: Any, *, entry: bool) -> Tensor:
     if isinstance(returned, Real) and not entry:
         # A closure may answer a point outside its domain with a plain float("inf").
         return _constant(float(returned))

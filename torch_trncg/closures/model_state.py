@@ -15,6 +15,7 @@ from ..bounds.box import Box
 from .gradient import Gradient
 from .parameters import Parameters
 from .replay import Replay
+from .statistics import BatchNorm
 from .switches import PLAIN_ATTENTION, PLAIN_CELLS, hold_for_a_step, override
 from .unfused import replacements
 
@@ -29,9 +30,7 @@ class ModelState:
         box: Box | None = None,
         *,
         follows_grad: bool = False,
-        replays: bool = True,
     ) -> None:
-        """`replays` may be False for one call of a closure that changes only random generators."""
         self.parameters, self.box = parameters, box
         # What is minimised is the user's loss times this.
         self.sign = sign
@@ -41,14 +40,13 @@ class ModelState:
         self.unfused = False
         # Whether the closure may change the parameters itself, as a clamp does.
         self.written = False
-        # For how many batches one call counts in the running statistics of a normalisation.
-        self.batches_a_call = 1
+        self.normalisations: dict[BatchNorm, None] = {}
         self._recurrent = self._is_recording = False
         # Whether some recurrent layer has a fused kernel on this device.
         self.has_fused_cells = False
         self._found = parameters.read()
         self.start = box.project(self._found) if box else self._found
-        self.replay = Replay(parameters.devices, records=replays)
+        self.replay = Replay(parameters.devices)
         self.replacements = replacements(parameters.home)
         self._thread = threading.get_ident()
         self.replicated: DistributedDataParallel | None = None
@@ -62,8 +60,7 @@ class ModelState:
     def __enter__(self) -> "ModelState":
         with ExitStack() as switches:
             switches.callback(self.unfuse, False)
-            if not self.replay.recorded:
-                hold_for_a_step(switches)
+            hold_for_a_step(switches)
             if self._autocast:
                 switches.enter_context(torch.autocast(*self._autocast, enabled=False))
             self._switches = switches.pop_all()
@@ -99,6 +96,9 @@ class ModelState:
     def keep(self, x: Tensor, gradient: Gradient) -> None:
         self._kept = x, gradient
 
+    def discard(self) -> None:
+        self._kept = None
+
     @contextmanager
     def first_evaluation(self) -> Iterator[None]:
         """Record what the closure's first call changes. A nested or later use does nothing."""
@@ -127,7 +127,9 @@ class ModelState:
         if threading.get_ident() != self._thread:
             return
         self.replay.watch_module(module)
-        if isinstance(module, nn.RNNBase):
+        if isinstance(module, BatchNorm):
+            self.normalisations[module] = None
+        elif isinstance(module, nn.RNNBase):
             on_cpu = isinstance(module, nn.LSTM) and self.parameters.dtype == torch.float32
             self.has_fused_cells |= on_cpu or self.parameters.home.type == "cuda"
             if self.unfused and not self._recurrent:

@@ -12,7 +12,6 @@ from ..graph.layout import Flattener
 from ..graph.nodes import PLAIN_TYPES, copy_all, flatten_all, unflatten_all, version_of
 from .gradient import Gradient
 
-_SUPPORTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 # Set on each `.grad` that a step leaves, to tell it from a gradient that someone is accumulating.
 _MARK = "_trncg_version"
 
@@ -96,9 +95,13 @@ class Parameters(Flattener):
         for parameter, piece, span in zip(self.parameters, pieces, spans, strict=True):
             parameter.grad = None
             if span not in gradient.unused:
-                grad = torch.empty_like(parameter, requires_grad=False).copy_(piece)
+                parameter.grad = torch.empty_like(parameter, requires_grad=False).copy_(piece)
+        self.mark_gradients()
+
+    def mark_gradients(self) -> None:
+        for grad in self.grads():
+            if grad is not None:
                 setattr(grad, _MARK, version_of(grad))
-                parameter.grad = grad
 
     def holds_foreign_gradient(self) -> bool:
         """Whether some `.grad` has been filled by a backward pass since the last step."""
@@ -134,9 +137,9 @@ def check_parameter(parameter: Tensor) -> None:
         )
     if torch.nn.parameter.is_lazy(parameter):
         raise ValueError("A lazy module has no parameters yet. Run the model once before a step.")
-    if parameter.dtype not in _SUPPORTED or parameter.layout != torch.strided:
+    is_inexact = parameter.is_floating_point() or parameter.is_complex()
+    if not is_inexact or parameter.layout != torch.strided:
         raise ValueError(
-            f"Parameters must be dense and float32, float64 or complex; one is {parameter.dtype}, "
-            f"{parameter.layout}. Call model.float(), and for low-precision arithmetic use "
-            "torch.autocast inside the closure."
+            f"Parameters must be dense, and real or complex; one is {parameter.dtype}, "
+            f"{parameter.layout}."
         )

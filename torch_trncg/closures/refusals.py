@@ -12,11 +12,9 @@ HOW_TO_WRITE = """Write the closure like this, with or without zero_grad() and b
 
     opt.step(closure)"""
 ACCUMULATION = (
-    "The closure calls backward() on top of gradients from outside it. Gradient accumulation "
-    "across closures (Lightning's accumulate_grad_batches, Accelerate's accumulate) cannot "
-    "work, because a step "
-    "evaluates its whole loss again. Put all the batches in one closure with torch_trncg.chunked. "
-    "If those gradients are only stale, call opt.zero_grad() at the top of the closure."
+    "The closure calls backward() on top of gradients from outside it, and exact steps evaluate "
+    "their whole loss again. Put all the batches in one closure with torch_trncg.chunked. If "
+    "those gradients are only stale, call opt.zero_grad() at the top of the closure."
 )
 REENTRANT = (
     "The model uses reentrant checkpointing, which hides its graph from second derivatives. "
@@ -27,6 +25,10 @@ STALE = (
     "outside it, and so does not follow them. Move the whole forward pass into the closure. On an "
     "older PyTorch, also write loss.backward() and not torch.autograd.backward(loss)."
 )
+
+
+class Accumulation(RuntimeError):
+    """The closure adds to gradients from outside it, which only a stochastic step can use."""
 
 
 def refuse_reentrant(graph: Graph) -> None:

@@ -29,12 +29,11 @@ class _Cell:
 
 
 class Replay:
-    def __init__(self, devices: Iterable[torch.device], *, records: bool = True) -> None:
+    def __init__(self, devices: Iterable[torch.device]) -> None:
         self._cells: dict[object, _Cell] = {}
         self._moving: list[_Cell] = []
         self._buffers: set[object] = set()
-        self._statistics: set[object] = set()
-        self.recorded = not records
+        self.recorded = False
         self._watch("python", random.getstate, random.setstate)
         self._watch("numpy", np.random.get_state, np.random.set_state)
         self._watch("torch", torch.get_rng_state, torch.set_rng_state)
@@ -51,18 +50,10 @@ class Replay:
             self._watch(id(tensor), tensor.data.clone, tensor.data.copy_)
             self._buffers.add(id(tensor))
 
-    def watch_statistic(self, tensor: Tensor | None) -> None:
-        """Watch a running mean or variance of a normalisation layer."""
-        self.watch_tensor(tensor)
-        self._statistics.add(id(tensor))
-
-    def undo_statistics(self) -> None:
-        """Leave the running statistics as the first evaluation found them."""
-        for key in self._statistics & self._cells.keys():
-            self._cells[key].after = self._cells[key].before
-
     def watch_module(self, module: nn.Module) -> None:
-        """Watch a module's buffers, which it may update in place or replace."""
+        """Watch a module's buffers, which it may update or replace, and a metric's sums."""
+        if hasattr(type(module), "metric_state") and not self.recorded:
+            self._watch(id(module), partial(_metric_state, module), partial(_set_metric, module))
         if module.training:
             for name, buffer in module.named_buffers(recurse=False):
                 if not nn.parameter.is_lazy(buffer):
@@ -93,12 +84,6 @@ class Replay:
     def moves(self) -> bool:
         """Whether the closure draws random numbers, or changes a buffer."""
         return bool(self._moving)
-
-    @property
-    def moves_buffers(self) -> bool:
-        return not {id(self._cells.get(key)) for key in self._buffers}.isdisjoint(
-            map(id, self._moving)
-        )
 
     def rewind(self) -> None:
         for cell in self._moving:
@@ -134,6 +119,20 @@ def seed_globally(seed: int, devices: Iterable[torch.device]) -> None:
     for device in {device for device in devices if device.type != "cpu"}:
         state = torch.Generator(device).manual_seed(seed).get_state()
         torch.get_device_module(device).set_rng_state(state, device=device)
+
+
+def _metric_state(metric: Any) -> dict[str, Any]:
+    """A copy of what a metric of TorchMetrics has gathered: tensors, and lists of them."""
+    return {name: _copied(value) for name, value in metric.metric_state.items()}
+
+
+def _set_metric(metric: nn.Module, state: dict[str, Any]) -> None:
+    for name, value in state.items():
+        setattr(metric, name, _copied(value))
+
+
+def _copied(value: Tensor | list[Tensor]) -> Tensor | list[Tensor]:
+    return value.detach().clone() if isinstance(value, Tensor) else list(value)
 
 
 def _same(left: Any, right: Any) -> bool | Tensor:

@@ -6,7 +6,7 @@ Steps in several threads may overlap. The first to need a switch sets it, and th
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -92,10 +92,13 @@ PLAIN_CELLS = Switch(_plain_cells)
 PLAIN_ATTENTION = Switch(lambda: sdpa_kernel(SDPBackend.MATH))
 
 
-def hold_for_a_step(stack: ExitStack) -> None:
+def eager() -> AbstractContextManager[None]:
     # Importing the compiler takes seconds, and without it nothing is compiled.
-    if "torch._dynamo" in sys.modules:
-        stack.enter_context(_EAGER)
+    return _EAGER if "torch._dynamo" in sys.modules else nullcontext()
+
+
+def hold_for_a_step(stack: ExitStack) -> None:
+    stack.enter_context(eager())
     stack.enter_context(_FULL_PRECISION)
     # Each thread numbers its nodes on its own, and a device's thread would build u_x out of order.
     stack.enter_context(torch.autograd.set_multithreading_enabled(False))

@@ -4,15 +4,21 @@ Their backward passes treat a saved mean or norm as a constant. That falsifies t
 normalisation, and even the gradient of a second-order physics loss through LayerNorm.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.overrides import TorchFunctionMode
 
 from ..graph.graph import Graph
 from ..graph.kinds import named
-from ..graph.nodes import has_own_kernel
+from ..graph.nodes import has_own_kernel, is_recomputed
+from .switches import PLAIN_ATTENTION, PLAIN_CELLS, eager
+
+_CELLS = torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu
 
 
 def holds_fused_kernel(graph: Graph) -> bool:
@@ -79,3 +85,24 @@ def replacements(device: torch.device) -> Replacements:
     if device.type != "cpu":
         found[functional.rms_norm] = found[torch.rms_norm] = _rms_norm
     return found
+
+
+class _WrittenOut(TorchFunctionMode):
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self._replacements = replacements(device)
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        if func in self._replacements and not is_recomputed():
+            func = self._replacements[func]
+        with PLAIN_CELLS if func in _CELLS else nullcontext():
+            return func(*args, **(kwargs or {}))
+
+
+@contextmanager
+def plain_kernels(device: torch.device) -> Iterator[None]:
+    """Run a model in operations whose higher derivatives are right."""
+    with eager(), PLAIN_ATTENTION, _WrittenOut(device):
+        yield

@@ -14,7 +14,7 @@ from ..graph.nodes import is_recomputed, plain_tensor, reaches
 from .gradient import Gradient
 from .model_state import ModelState
 from .parameters import Parameters
-from .refusals import ACCUMULATION, check_scalar, explain_backward_error
+from .refusals import ACCUMULATION, Accumulation, check_scalar, explain_backward_error
 
 
 @dataclass
@@ -63,9 +63,7 @@ class Watch(TorchFunctionMode):
 
     def _on_normalisation(self, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
         for tensor in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
-            self._replay.watch_statistic(tensor)
-        if (batches := self._model_state.batches_a_call) > 1 and kwargs.get("momentum"):
-            kwargs["momentum"] = 1 - (1 - kwargs["momentum"]) ** batches
+            self._replay.watch_tensor(tensor)
 
     def _on_hook(self, *_: object) -> None:
         self.hooked = True
@@ -104,7 +102,7 @@ class Watch(TorchFunctionMode):
         parameters, model_state = self._parameters, self._model_state
         if not self.calls:
             if self._entry and not self._replay.recorded and parameters.holds_foreign_gradient():
-                raise RuntimeError(ACCUMULATION)
+                raise Accumulation(ACCUMULATION)
             self._holds_old_grads = True
         elif self.untouched is not None and _were_cleared(parameters, self.untouched):
             self.calls = []

@@ -1,8 +1,10 @@
 """What both optimizer classes share: parameter groups, the saved state, and a solver."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
-from typing import Any
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,46 +15,45 @@ from torch.optim.optimizer import ParamsT, StateDict
 
 from ..bounds.reading import plain_pair, same_bounds
 from ..closures.capture import Closure
-from ..closures.refusals import HOW_TO_WRITE
 from ..least_squares.terms import LeastSquares
 from ..linalg.devices import algebra_device, home_of
 from ..options import OPTION_NAMES, Options
 from ..report import Report, Status
+from ..stochastic.groups import Group
+from ..stochastic.step import NAME, StochasticStep
 from ..watching.history import History
 from . import saving, trainers
 from .batch_steps import BatchSteps
-from .groups import check_bounds, check_group, common_options
+from .groups import GROUP_DEFAULTS, check_bounds, check_group, common_options, number_of
+from .migrations import states_from_3
 from .session import Session
 from .solver import Solver
+from .stochastic_groups import StochasticGroups, largest_lr
 from .term_steps import TermSteps
 
-NO_CLOSURE = (
-    "A step evaluates the loss several times, so it needs a closure and cannot work with "
-    "GradScaler: drop the scaler, and use bfloat16 autocast or float32. For gradient "
-    f"accumulation, use torch_trncg.chunked. {HOW_TO_WRITE}"
-)
+T = TypeVar("T")
+
 MISSING_CONSTANTS = (
-    "was not given this DeepXDE model's external_trainable_variables, so they stay as they are. "
-    "Add them to its parameters, or use torch_trncg.compat.from_deepxde."
+    "This optimizer was not given the DeepXDE model's external_trainable_variables, so they would "
+    "stay untrained. Add them to its parameters, or use torch_trncg.compat.from_deepxde."
 )
+EVALUATING = "The model holds the average, after opt.eval(). Call opt.train() before the next step."
+# `torch.distributed.checkpoint` keeps only the keys that the groups have, and the run goes in this.
+_PLACEHOLDER = {saving.KEY: None}
 
 
 class BaseOptimizer(Optimizer):
     # The steps on terms, and the session that they belong to.
     _term_steps: tuple[Session, TermSteps] | None = None
 
-    @property
-    def _step_supports_amp_scaling(self) -> bool:
-        """Makes GradScaler hand its call on, so that `step` can say why it cannot work."""
-        return trainers.called_from("torch.amp.grad_scaler")
-
     def _start(
         self, params: ParamsT, defaults: dict[str, Any], process_group: ProcessGroup | None
     ) -> None:
         if process_group is not None and not isinstance(process_group, ProcessGroup):
             raise TypeError(f"process_group must be a ProcessGroup or None; got {process_group!r}.")
+        check_group(defaults := {**GROUP_DEFAULTS, **_PLACEHOLDER, **defaults})
         Optimizer.__init__(self, params, {**defaults, "bounds": plain_pair(defaults["bounds"])})
-        self._solver = Solver(self._options(self.param_groups))
+        self._solver, self._groups = Solver(self._options(self.param_groups)), StochasticGroups()
         self._process_group = process_group
         self._described: saving.Description = self._describe()
         self._session: Session | None = None
@@ -67,7 +68,14 @@ class BaseOptimizer(Optimizer):
     @property
     def report(self) -> Report:
         """A record of the current point."""
-        return self._solver.report()
+        report = self._solver.report()
+        if report.curvature != NAME:
+            return report
+        step_length, grad_norm = self._stochastic().measure()
+        is_unread = math.isnan(report.grad_norm) and not math.isnan(grad_norm)
+        return replace(
+            report, step_length=step_length, grad_norm=grad_norm if is_unread else report.grad_norm
+        )
 
     @property
     def history(self) -> History:
@@ -90,7 +98,8 @@ class BaseOptimizer(Optimizer):
 
     def state_dict(self) -> StateDict:
         """The usual dictionary, and the run under the key "trncg", where no dtype is recast."""
-        self._note_changes()
+        if [shape for shape, _, _ in self._describe()] != [own[0] for own in self._described]:
+            self._note_changes()
         with self.register_state_dict_post_hook(self._add_run, prepend=True):
             return super().state_dict()
 
@@ -100,9 +109,11 @@ class BaseOptimizer(Optimizer):
 
         def validate(_: Optimizer, given: StateDict) -> StateDict:
             final = saving.moved_out_of_group(given)
-            loaded.append(saving.unpack(final, self._describe(), self._device()))
+            run = saving.unpack(final, self._describe(), self._device())
             self._options([{**self.defaults, **group} for group in final["param_groups"]])
-            return final
+            loaded.append((run, saving.parameter_states(final, self.param_groups)))
+            # PyTorch would round the states to their parameters' dtypes.
+            return {**final, "state": {}}
 
         def adopt(_: Optimizer) -> None:
             for group, own in zip(self.param_groups, bounds, strict=True):
@@ -110,7 +121,9 @@ class BaseOptimizer(Optimizer):
                 if group.get("bounds") is None or same_bounds(group["bounds"], own):
                     group["bounds"] = own
             self._solver.options = self._options(self.param_groups)
-            self._solver.state, self._described = loaded[0]
+            run, states = loaded[0]
+            self.state.update(states)
+            self._adopt(run)
             self._session, self._solver.history = None, History()
 
         # As the last hook before loading and the first after it, these see what users' hooks do.
@@ -122,23 +135,37 @@ class BaseOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         """The state for a copy. It lacks the process group, so it is local unless it runs DDP."""
-        run = saving.pack(self._solver.state, self.report, self._described)
-        return {**super().__getstate__(), saving.KEY: run}
+        return {**super().__getstate__(), saving.KEY: self._packed()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != saving.KEY})
         for group in self.param_groups:
-            for name, default in asdict(Options()).items():
+            for name, default in {**asdict(Options()), **GROUP_DEFAULTS, **_PLACEHOLDER}.items():
                 group.setdefault(name, default)
-            group.setdefault("weight_decay", 0.0)
+                self.defaults.setdefault(name, default)
         if saving.KEY in state:
             described, device = state[saving.KEY]["parameters"], self._device()
-            run, self._described = saving.unpack(state, described, device)
-            self._solver = Solver(self._options(self.param_groups), run)
-            self._process_group, self._session = None, None
+            self._solver = Solver(self._options(self.param_groups))
+            self._adopt(saving.unpack(state, described, device))
+            self._process_group, self._session, self._groups = None, None, StochasticGroups()
+
+    def _adopt(self, run: saving.Run) -> None:
+        self._solver.state, self._described, progress = run.state, run.description, run.progress
+        if run.old_stochastic:
+            trained = [
+                p for p, own in zip(self._parameters(), run.description, strict=True) if own[2]
+            ]
+            states, progress = states_from_3(run.old_stochastic, trained)
+            for parameter, state in states.items():
+                self.state[parameter].update(state)
+        self._solver.stochastic = StochasticStep(self.state, progress)
+
+    def _packed(self) -> dict[str, Any]:
+        (stochastic := self._stochastic()).measure()
+        return saving.pack(saving.Run(self._solver.state, self._described, stochastic.progress))
 
     def _add_run(self, _: Optimizer, state_dict: StateDict) -> None:
-        state_dict[saving.KEY] = saving.pack(self._solver.state, self.report, self._described)
+        state_dict[saving.KEY] = self._packed()
         if trainers.called_from(trainers.CHECKPOINTS):
             saving.move_into_group(state_dict)
 
@@ -148,6 +175,21 @@ class BaseOptimizer(Optimizer):
 
     def _is_trained(self, parameter: Tensor) -> bool:
         return parameter.requires_grad
+
+    def _trained(self) -> list[Tensor]:
+        """What exact steps move. A group with `lr=0` is held as if it were frozen."""
+        held = {id(p) for g in self.param_groups if not number_of(g, "lr") for p in g["params"]}
+        return [p for p in self._parameters() if self._is_trained(p) and id(p) not in held]
+
+    def _stochastic(self) -> StochasticStep:
+        """The stochastic step, on `state`, which programs may replace."""
+        self._solver.stochastic.states = self.state
+        return self._solver.stochastic
+
+    def _stochastic_groups(self) -> list[Group]:
+        state = self._solver.state
+        state.largest_lr = max(state.largest_lr, largest_lr(self.param_groups))
+        return self._groups.of(self.param_groups, state.largest_lr, self._solver.options.sign)
 
     def _device(self) -> torch.device:
         trained = [p for p in self._parameters() if self._is_trained(p)]
@@ -160,8 +202,9 @@ class BaseOptimizer(Optimizer):
         return [names[id(p)] for p in parameters]
 
     def _describe(self) -> saving.Description:
+        trained = set(map(id, self._trained()))
         return [
-            ([] if is_lazy(p) else list(p.shape), str(p.dtype), self._is_trained(p))
+            ([] if is_lazy(p) else list(p.shape), str(p.dtype), id(p) in trained)
             for p in self._parameters()
         ]
 
@@ -179,7 +222,7 @@ class BaseOptimizer(Optimizer):
 
     def _synchronize(self) -> Session:
         self._note_changes()
-        trained = [p for p in self._parameters() if self._is_trained(p)]
+        trained = self._trained()
         if self._session is None or not self._session.covers(trained):
             limit, names = self._solver.options.memory_limit, self._names(trained)
             self._session = Session(trained, limit, names, self._process_group)
@@ -188,6 +231,10 @@ class BaseOptimizer(Optimizer):
                 self._solver.restart()
             self._solver.options.check_size(self._session.parameters.size)
         self._session.follow(self.param_groups, self._solver.options)
+        self._solver.stochastic, self._session.groups = (
+            self._stochastic(),
+            self._stochastic_groups(),
+        )
         return self._session
 
     def _steps_on(self, loss: Closure) -> Any:
@@ -195,6 +242,7 @@ class BaseOptimizer(Optimizer):
         session = self._synchronize()
         if not isinstance(loss, LeastSquares):
             return BatchSteps(session, self._solver)
+        session.require_exact_steps()
         if self._term_steps is None or self._term_steps[0] is not session:
             self._term_steps = session, TermSteps(session, self._solver)
         return self._term_steps[1]
@@ -202,11 +250,16 @@ class BaseOptimizer(Optimizer):
     def _options(self, groups: Sequence[Mapping[str, Any]]) -> Options:
         return common_options(groups)
 
-    def _checked(self, closure: Closure | None) -> Closure:
-        scaled = vars(self).pop("found_inf", None) is not None
-        vars(self).pop("grad_scale", None)
-        if closure is None or scaled:
-            raise TypeError(NO_CLOSURE)
+    def _step_on(self, closure: Closure, step: Callable[[Closure], T]) -> T | None:
+        """Check the closure, and take this step on it. A batch that is declined gives None."""
         if trainers.lacks_constants(closure, self._parameters):
-            self._solver.state.checks.warn("constants", MISSING_CONSTANTS, stacklevel=5)
-        return trainers.adapted(closure)
+            raise ValueError(MISSING_CONSTANTS)
+        if self._solver.state.batches.is_evaluating:
+            raise RuntimeError(EVALUATING)
+        closure = trainers.adapted(closure)
+        with suppress(trainers.SkippedBatch):
+            if self._parameters() and any(number_of(group, "lr") for group in self.param_groups):
+                return step(closure)
+            with torch.enable_grad():
+                return closure()
+        return None

@@ -1,4 +1,4 @@
-"""Steps on a closure. Where its data keeps changing, stochastic steps compete with exact ones."""
+"""Steps on a closure: exact ones, or stochastic ones where `Batches` says so."""
 
 import math
 from collections.abc import Callable
@@ -9,27 +9,30 @@ from typing import Any
 
 import torch
 
-from ..auto import stochastic
-from ..auto.contest import MOST_WIDTH, Contest, is_costly
-from ..auto.selection import Selection
-from ..auto.stochastic import Stochastic
+from ..auto.annealing import Annealing
+from ..auto.contest import MOST_WIDTH, is_costly, is_equation
 from ..budget import LimitReached, Limits
 from ..closures.capture import Closure
-from ..closures.gradient import Gradient
-from ..least_squares.sample import Sample
-from ..linalg.vectors import norm
-from ..objectives.batch import Batch
-from ..objectives.point import differs
-from ..report import CHANGING, Status
+from ..closures.chunked import Chunked
+from ..closures.refusals import Accumulation
+from ..report import Status
+from ..stochastic.guard import ALL_SKIPPED, MOST_SKIPPED
+from ..units.sizes import FEW
+from .batches import MANY_REPEATS, Trial
+from .closure_updates import stochastic_step
 from .lbfgs_options import LBFGSOptions
 from .session import Session
 from .solver import NotFinite, Solver
-from .state import Shown
+from .updates import warn_of_nan
 
-# Once in this many steps, stochastic steps test whether the data has stopped changing.
-_TEST_INTERVAL = 32
-# The least number of batches whose mean loss makes one point of a learning curve.
-_LEAST_EXACT, _LEAST_STOCHASTIC = 2, 12
+# Whether a trial of exact steps is due is asked once in this many steps, since ranks must agree.
+_TRIAL_INTERVAL = 8
+# Noise ends exact steps once it has shortened them to this share. One halving may be chance.
+_NOISY = 1 / 8
+
+
+class _Batches(Exception):
+    """Ends an exact step before its first move, since the data calls for a stochastic one."""
 
 
 class BatchSteps:
@@ -38,130 +41,173 @@ class BatchSteps:
 
     def step(self, closure: Closure, iterations: int, limits: Limits) -> Any:
         """Take a step of `TRNCG`, and return the closure's first result."""
-        if self._takes_stochastic_step(closure, limits):
-            return self._session.returned
         exact = partial(self._session.step, self._solver, closure, iterations, limits)
-        self._exact_step(exact, solves=iterations > 1)
+        self._step(closure, exact, limits, solves=iterations > 1 or isinstance(closure, Chunked))
         return self._session.returned
 
     def lbfgs_step(self, closure: Closure, options: LBFGSOptions) -> tuple[Any, float | None]:
         """Like `step`, and also the share of the budget that was used, or None if idle."""
-        if self._takes_stochastic_step(closure, Limits()):
-            return self._session.returned, 1.0
         exact = partial(self._session.lbfgs_step, self._solver, closure, options)
-        share = self._exact_step(exact, solves=True)
+        share = self._step(closure, exact, Limits(), solves=True)
         return self._session.returned, share
 
     def finish(self, closure: Closure, limits: Limits) -> None:
         """Do nothing, since a closure's report is complete after each step."""
 
-    def _takes_stochastic_step(self, closure: Closure, limits: Limits) -> bool:
-        solver, state = self._solver, self._solver.state
-        if state.sample.terms:
-            solver.end_batches()
-            state.sample, state.terms = Sample(), ()
-        if state.shown is not None:
-            self._follow_edits(state.shown)
-        if not state.contest.runs_stochastic:
-            return False
-        if limits.deadline < math.inf and self._session.any_rank(perf_counter() > limits.deadline):
+    def _step(
+        self, closure: Closure, exact: Callable[..., Any], limits: Limits, *, solves: bool
+    ) -> Any:
+        """`solves` says that the program asks each step to solve its loss, as LBFGS does."""
+        session, solver, state = self._session, self._solver, self._solver.state
+        solver.end_terms()
+        may_open = not (solves or solver.expects_fixed_data) or solver.options.stochastic
+        if not state.batches.is_on:
+            state.batches.is_on = bool(solver.allows_batches and may_open and self._opens(closure))
+        elif not solver.allows_batches or self._is_fixed(closure):
+            solver.end_batches(session.start())
+        if not state.batches.is_on:
+            try:
+                return self._exact_step(exact, solves=solves)
+            except _Batches:
+                self._begin_batches()
+        if limits.deadline < math.inf and session.any_rank(perf_counter() > limits.deadline):
             raise LimitReached(Status.MAX_TIME)
-        if not (is_new := self._stochastic_step(closure)):
-            solver.end_batches()
-        return is_new
+        with solver.history._timed():
+            stochastic_step(session, solver, closure)
+            self._try_exact_steps(closure)
+        return 1.0
 
-    def _follow_edits(self, shown: Shown) -> None:
-        state = self._solver.state
-        if not torch.equal(x := self._session.start(), shown.x):
-            state.shown = replace(shown, x=x)
-            state.stochastic = state.stochastic and state.stochastic.moved_to(x)
-            state.current = state.current and replace(state.current, x=x)
-
-    def _exact_step(self, exact: Callable[[], Any], *, solves: bool) -> Any:
+    def _opens(self, closure: Closure) -> bool:
+        """Whether stochastic steps open the run. The loss seen here is the first of a test."""
         session, solver, state = self._session, self._solver, self._solver.state
-        shown, work = state.shown, state.work.total
-        # Until exact steps are ahead, the model keeps the average.
-        is_trial = shown is not None and state.contest.stochastic_leads
+        if session.refusal:
+            return True
+        if state.counts.iterations or state.method.start is not None or not self._has_matrices:
+            return False
+        session.compare(solver, closure)
+        state.batches.is_testing = self._is_network and not solver.options.stochastic
+        return self._is_network
+
+    @property
+    def _has_matrices(self) -> bool:
+        return any(p.dim() > 1 for p in self._session.parameters.parameters)
+
+    @property
+    def _is_network(self) -> bool:
+        """Whether this is a network, but not a physics-informed one, which gains from no batch."""
+        cost = self._solver.state.work.gradient
+        is_large = self._has_matrices and self._session.parameters.size > FEW
+        return (cost.layered or is_large) and not is_equation(cost.differentiates, cost.width)
+
+    def _is_fixed(self, closure: Closure) -> bool:
+        """Now and then, evaluate the closures of successive steps at one point, and compare."""
+        session, solver, state = self._session, self._solver, self._solver.state
+        batches, iterations = state.batches, state.counts.iterations
+        if solver.options.stochastic or solver.accumulates or session.refusal or batches.trial:
+            return False
+        if iterations < batches.test_at:
+            return False
+        state.current = state.current if batches.is_testing else None
+        is_first = state.current is None
         try:
-            with session.working_at(state.current.x if is_trial and state.current else None):
-                state.shown = shown if is_trial else None
-                result = exact()
+            session.compare(solver, closure, state.current.x if state.current else None)
         except NotFinite:
-            if not solver.keeps_changing:
-                raise
-            return self._warn_of_nan()
-        if solver.has_batches(solves=solves):
-            self._observe(
-                session.entry_value, (state.work.total - work) * state.work.gradient.flops
-            )
-        elif state.contest.work:
-            state.contest, state.stochastic = Contest(), None
-        if state.stochastic and state.shown and state.contest.stochastic_leads:
-            session.parameters.load(state.shown.x)
-            state.shown = replace(state.shown, value=session.entry_value)
-        else:
-            state.shown = None
-        return result
+            batches.note_change(iterations)
+            return False
+        assert state.current is not None
+        # A loss that is flat here, as a hinge can be, may be so on any batch.
+        if state.changes or (batches.has_changed and not state.current.grad_norm):
+            batches.note_change(iterations)
+            return False
+        batches.is_testing, batches.repeats = True, 0 if is_first else batches.repeats + 1
+        return batches.is_fixed(is_trained=solver.stochastic.has_trained_weights)
 
-    def _observe(self, loss: float, flops: float) -> None:
-        state = self._solver.state
-        contest, cost = state.contest, state.work.gradient
-        is_wide = cost.layered and cost.width > MOST_WIDTH
-        if not contest.work and (is_wide or is_costly(cost)):
-            contest.runs_stochastic = contest.stochastic_leads = True
-            contest.work, state.auto.selection = flops, Selection()
-            # With wide rows Gauss-Newton steps overfit a batch, unless the loss is an equation.
-            contest.is_over = is_wide and not cost.differentiates
-        else:
-            contest.observe(loss, flops, _LEAST_EXACT, 0.0)
-
-    def _stochastic_step(self, closure: Closure) -> bool:
-        """Take a stochastic step. For a repeated batch, do nothing and return False."""
+    def _exact_step(self, exact: Callable[..., Any], *, solves: bool) -> Any:
         session, solver, state = self._session, self._solver, self._solver.state
-        flat, flops = session.parameters, state.work.gradient.flops
-        leads = state.contest.stochastic_leads
-        own = state.stochastic or Stochastic.start(session.start(), flat, flops, solver.memory)
-        is_tested = own.last_x is not None and not solver.options.stochastic
-        is_tested &= own.count % _TEST_INTERVAL == 0 or solver.expects_fixed_data
-        # Several calls need their random numbers replayed.
-        calling = own.calling if leads and not is_tested else replace(own.calling, is_plain=False)
-        with session.batch(solver, closure, calling) as batch:
-            held, replay = batch.model_state.start, batch.model_state.replay
-            batch.model_state.batches_a_call = own.probe_interval if leads else 1
-            # The program sees the loss of the model that it holds.
-            held_value = math.nan if leads else batch.value(held)
-            if (update := own.after(batch, flat, session.box)) is None:
-                self._warn_of_nan()
-                return True
-            if leads and own.probes:
-                # Running statistics come from the average alone, which was evaluated last.
-                replay.finish_recording()
-            elif leads:
-                replay.undo_statistics()
-            if is_tested and self._is_repeated(batch, own):
-                return False
-            new = state.stochastic = update.state
-            cost = flops + own.update_flops(flat)
-            state.work.total += cost / flops
-            if state.contest.observe(new.unseen_value, cost, _LEAST_STOCHASTIC, 0.0):
-                state.current = state.current and replace(state.current, x=new.average)
-            x = new.average if state.contest.stochastic_leads else held
-            value = update.value if leads else held_value
-            batch.model_state.keep(x, Gradient(update.gradient))
-            state.shown = Shown(x, value, norm(update.gradient))
-            solver.count_iteration(stochastic.NAME, CHANGING)
-        return True
+        batches, last = state.batches, state.current
+        if last is None and not (state.counts.iterations or solves):
+            batches.origin, batches.origin_loss = session.start(), math.nan
+        elif last and batches.origin is not None and not torch.equal(session.start(), last.x):
+            batches.origin = None
 
-    def _is_repeated(self, batch: Batch, own: Stochastic) -> bool:
-        """Whether this batch gives the last one's loss at the last one's point."""
-        assert own.last_x is not None
-        value = batch.value(own.last_x, is_trial=True)
-        return not differs(value, own.last_value, 16 * self._session.parameters.eps)
+        def on_entry() -> None:
+            batches.skipped = 0
+            if self._calls_for_batches(solves=solves) and solver.allows_batches:
+                raise _Batches
 
-    def _warn_of_nan(self) -> None:
-        self._solver.state.checks.warn(
-            "batch",
-            "skips each batch whose loss or gradient is NaN or infinite, and has met one. Look "
-            "for NaN in the data, or a log, sqrt or division at zero.",
-            stacklevel=6,
-        )
+        try:
+            return exact(on_entry=on_entry)
+        except Accumulation:
+            if solves or solver.expects_fixed_data or not solver.allows_batches:
+                raise
+            batches.origin = None
+            raise _Batches from None
+        except NotFinite:
+            if not (solver.keeps_changing or batches.trial):
+                raise
+        if (skipped := batches.skipped + 1) > MOST_SKIPPED:
+            raise FloatingPointError(ALL_SKIPPED)
+        batches.skipped = skipped
+        return warn_of_nan(solver)
+
+    def _calls_for_batches(self, *, solves: bool) -> bool:
+        """Whether the loss that exact steps have just been given is to get a stochastic one."""
+        solver, state, loss = self._solver, self._solver.state, self._session.entry_value
+        batches, has_changed = state.batches, state.changes > 0
+        was_fixed = batches.repeats >= MANY_REPEATS or solver.expects_fixed_data
+        if has_changed:
+            batches.note_change(state.counts.iterations)
+        else:
+            batches.repeats = max(batches.repeats + 1, MANY_REPEATS * solver.expects_fixed_data)
+        if was_fixed and not has_changed:
+            batches.origin = batches.trial = None
+        if math.isnan(batches.origin_loss):
+            batches.origin_loss = loss
+        if solver.keeps_changing and state.auto.annealing.fraction <= _NOISY:
+            return True
+        if batches.trial:
+            batches.trial = batches.trial.after(loss, is_unseen=has_changed)
+            return not batches.trial.is_ahead(state.work.total)
+        if not self._is_network:
+            # A loss that is not positive, such as a policy's, cannot show which steps are ahead.
+            return solver.keeps_changing and loss < 0 and not solves
+        if solves:
+            return bool(solver.options.stochastic)
+        return solver.keeps_changing or (has_changed and not was_fixed)
+
+    def _begin_batches(self) -> None:
+        """Go on from the exact steps' point, unless this batch shows that they have not gained."""
+        session, solver, batches = self._session, self._solver, self._solver.state.batches
+        if batches.origin is not None and not 0 < 2 * session.entry_value < batches.origin_loss:
+            session.parameters.load(batches.origin)
+        elif solver.state.counts.iterations:
+            solver.stochastic.restart(is_trained=True)
+            batches.first_loss, batches.tried_at = 0.0, solver.state.work.total
+        batches.is_on, batches.origin, batches.trial = True, None, None
+        batches.note_change(solver.state.counts.iterations)
+
+    def _try_exact_steps(self, closure: Closure) -> None:
+        """Take an exact step from a point of its own, which the model gets only if it wins."""
+        session, solver, state = self._session, self._solver, self._solver.state
+        batches, cost = state.batches, state.work.gradient
+        if not batches.trial:
+            is_cheap = cost.width <= MOST_WIDTH and not (is_costly(cost) or session.refusal)
+            is_free = not (batches.is_testing or solver.accumulates)
+            if state.counts.iterations % _TRIAL_INTERVAL or not (is_cheap and is_free):
+                return
+            if session.any_rank(not batches.deserves_trial(state.work.total)):
+                return
+            level, batches.tried_at = session.mean_over_ranks(batches.level), state.work.total
+            batches.trial = Trial(session.start(), level, state.work.total, level)
+            state.current, state.auto.annealing = None, Annealing()
+        trial = batches.trial
+        try:
+            x = session.try_step(solver, closure, trial.x)
+        except NotFinite:
+            batches.trial = None
+            return
+        trial = replace(trial.after(session.entry_value, is_unseen=state.changes > 0), x=x)
+        if trial.has_won(state.work.total):
+            batches.is_on = False
+            session.parameters.load(x)
+        batches.trial = None if batches.is_on and trial.has_lost(state.work.total) else trial

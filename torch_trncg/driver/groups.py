@@ -1,4 +1,4 @@
-"""Parameter groups form one problem, so they must agree on every option but bounds and decay."""
+"""Parameter groups form one problem, so they must agree on all but the options of a group."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,27 +13,55 @@ from ..bounds.reading import Pair, Side, box_of, limits_of, plain_pair, same_bou
 from ..closures.parameters import Parameters
 from ..options import OPTION_NAMES, Options, real_number, suggestion
 
-_KNOWN = (*OPTION_NAMES, "bounds", "weight_decay")
+# The options that each group may set for itself, besides `lr`, and their defaults.
+GROUP_DEFAULTS = {
+    "bounds": None,
+    "weight_decay": 0.0,
+    "decoupled_weight_decay": False,
+    "step_scale": 1.0,
+}
+_KNOWN = (*OPTION_NAMES, *GROUP_DEFAULTS)
+_ONLY_STOCHASTIC = "which only stochastic steps can take. Call opt.step() in a loop, or"
 
 
 def check_group(group: Mapping[str, Any]) -> None:
-    """Refuse a misspelt option. Other unknown keys are allowed, since trainers add their own."""
-    decay_of(group)
+    """Refuse a bad or misspelt option. Unknown keys are allowed, since trainers add their own."""
+    for name in ("lr", "weight_decay", "step_scale"):
+        number_of(group, name)
+    if not isinstance(decoupled := group.get("decoupled_weight_decay", False), bool):
+        raise TypeError(f"decoupled_weight_decay must be True or False; got {decoupled!r}.")
     for name in group.keys() - set(_KNOWN):
         if hint := suggestion(str(name), _KNOWN, cutoff=0.85):
             raise TypeError(f"Unknown option {name!r} in a parameter group.{hint}")
 
 
-def decay_of(group: Mapping[str, Any]) -> float:
-    given = group.get("weight_decay") or 0.0
-    return real_number("weight_decay", given, lambda v: 0 <= v < math.inf, "finite, at least 0")
+def number_of(group: Mapping[str, Any], name: str) -> float:
+    """A group's number, or 0 if it has none."""
+    given = group.get(name)
+    given = given.item() if isinstance(given, Tensor) else 0.0 if given is None else given
+    return real_number(name, given, lambda value: 0 <= value < math.inf, "finite, at least 0")
+
+
+def refusal_of(groups: Sequence[Mapping[str, Any]], flat: Parameters) -> str:
+    """Why exact steps cannot train these groups, or nothing."""
+    if any(g.get("decoupled_weight_decay") and g.get("weight_decay") for g in groups):
+        return (
+            f"decoupled_weight_decay=True gives steps that minimise no loss, {_ONLY_STOCHASTIC} "
+            "leave it out."
+        )
+    for name, parameter in zip(flat.names, flat.parameters, strict=True):
+        if parameter.dtype.to_real().itemsize < 4:
+            return (
+                f"{name} is {parameter.dtype}, {_ONLY_STOCHASTIC} call model.float() and use "
+                "torch.autocast inside the closure."
+            )
+    return ""
 
 
 def decays_of(groups: Sequence[Mapping[str, Any]], parameters: Sequence[Tensor]) -> list[float]:
-    """Each parameter's weight decay, or an empty list if all are 0."""
-    decays = {
-        id(p): decay for group in groups if (decay := decay_of(group)) for p in group["params"]
-    }
+    """Each parameter's coupled weight decay, or an empty list if all are 0."""
+    coupled = [g for g in groups if g.get("weight_decay") and not g.get("decoupled_weight_decay")]
+    decays = {id(p): number_of(group, "weight_decay") for group in coupled for p in group["params"]}
     found = [decays.get(id(p), 0.0) for p in parameters] if decays else []
     return found if any(found) else []
 
@@ -94,8 +122,12 @@ class BoundsCache:
         if not (self._pairs and all(map(same_bounds, pairs, self._pairs))):
             limits = list(map(limits_of, pairs, flat.parameters, flat.names))
             self._box = box_of(limits, flat.zeros())
-            self._pairs = [pair and (_copy(pair[0]), _copy(pair[1])) for pair in pairs]
+            self._pairs = [pair and copied(pair) for pair in pairs]
         return self._box
+
+
+def copied(pair: Pair) -> Pair:
+    return _copy(pair[0]), _copy(pair[1])
 
 
 def _copy(side: Side) -> Side:

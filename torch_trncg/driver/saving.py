@@ -1,48 +1,51 @@
 """The run's state as plain containers and tensors, which `weights_only=True` can load.
 
-A saved run has a stable part, `state`: its report and the warnings given. Any change to that needs
-a new `FORMAT_VERSION`, a migration, and a file in tests/saved/. All else is a `cache`, from which
-the run resumes bit for bit. A release whose state has other fields builds the cache anew.
+Every field is saved, so a run resumes bit for bit. A field that is added needs only a default. One
+that is renamed or removed needs a new `FORMAT_VERSION`, a migration, and files in tests/saved/.
 """
 
-import functools
+import copy
 import io
 import types
 import typing
-import zlib
-from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
 from enum import Enum
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..budget import Counts
-from ..objectives.base import CheckResults
-from ..report import Report
+from ..stochastic.step import Progress
 from .migrations import MIGRATIONS
 from .state import State
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KEY = "trncg"
 
 # For each parameter of the optimizer: its shape, its dtype, and whether it was being trained.
 Description = list[tuple[list[int], str, bool]]
 
 
-def pack(state: State, report: Report, description: Description) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Run:
+    state: State
+    description: Description
+    progress: Progress = field(default_factory=Progress)
+    # Format 3 kept the stochastic step's state here, and not by parameter.
+    old_stochastic: dict[str, Any] | None = None
+
+
+def pack(run: Run) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
-        "parameters": description,
-        "state": {**_plain(report), "warned": list(state.checks.warned)},
-        "cache": {"schema": _schema(), "fields": _plain(state)},
+        "parameters": run.description,
+        "state": _plain(run.state),
+        "stochastic": copy.deepcopy(_plain(run.progress)),
     }
 
 
-def unpack(
-    state_dict: Mapping[str, Any], present: Description, device: torch.device
-) -> tuple[State, Description]:
+def unpack(state_dict: Mapping[str, Any], present: Description, device: torch.device) -> Run:
     """The saved run. Raises `ValueError` unless it is of this model, in a known format."""
     saved = state_dict.get(KEY)
     if not isinstance(saved, Mapping) or not isinstance(saved.get("format_version"), int):
@@ -59,7 +62,7 @@ def unpack(
         description = [
             (list(shape), dtype, trained) for shape, dtype, trained in saved["parameters"]
         ]
-        state = _state_of(saved, device)
+        run = _run_of(saved, description, device)
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"This state_dict is damaged: {error!r}.") from error
     theirs, ours = ([shape for shape, _, _ in entry] for entry in (description, present))
@@ -68,7 +71,7 @@ def unpack(
             f"This state_dict is from another model: its parameters have shapes {theirs}, and "
             f"this optimizer's have {ours}."
         )
-    return state, description
+    return run
 
 
 def move_into_group(state_dict: dict[str, Any]) -> None:
@@ -85,37 +88,31 @@ def move_into_group(state_dict: dict[str, Any]) -> None:
 def moved_out_of_group(state_dict: dict[str, Any]) -> dict[str, Any]:
     """The inverse of `move_into_group`. Any other dictionary is returned as it is."""
     groups = state_dict.get("param_groups")
-    if not groups or KEY not in groups[0]:
+    if not groups or not groups[0].get(KEY):
         return state_dict
     rest = torch.load(io.BytesIO(groups[0][KEY]), map_location="cpu", weights_only=True)
     names = [name for group in groups for name in group["params"]]
-    first = {name: value for name, value in groups[0].items() if name != KEY}
     state = {names[index]: entry for index, entry in rest["state"].items()}
-    return {"state": state, "param_groups": [first, *groups[1:]], KEY: rest[KEY]}
+    return {"state": state, "param_groups": [{**groups[0], KEY: None}, *groups[1:]], KEY: rest[KEY]}
 
 
-def _state_of(saved: Mapping[str, Any], device: torch.device) -> State:
+def parameter_states(
+    state_dict: Mapping[str, Any], groups: Sequence[Mapping[str, Any]]
+) -> dict[Tensor, dict[str, Any]]:
+    """A copy of each parameter's saved state, in the saved order and dtypes."""
+    keys = (key for group in state_dict["param_groups"] for key in group["params"])
+    by_key = dict(zip(keys, (p for group in groups for p in group["params"]), strict=False))
+    states = copy.deepcopy(state_dict["state"])
+    return {by_key[key]: state for key, state in states.items() if key in by_key}
+
+
+def _run_of(saved: Mapping[str, Any], description: Description, device: torch.device) -> Run:
     if (version := saved["format_version"]) in MIGRATIONS:
-        return _typed(MIGRATIONS[version](saved["state"]), State, device)
-    stable = dict(saved["state"])
-    checks = CheckResults(warned=tuple(stable.pop("warned")))
-    report = _typed(stable, Report, device)
-    if (cache := saved.get("cache")) and cache["schema"] == _schema():
-        return _typed(cache["fields"], State, device)
-    counts = Counts(**{field.name: getattr(report, field.name) for field in fields(Counts)})
-    return State(report.status, counts=counts, checks=checks, loaded_report=report)
-
-
-@functools.cache
-def _schema() -> int:
-    """A digest of the names and types of all the state's fields."""
-
-    def described(kind: Any) -> str:
-        if isinstance(kind, type) and is_dataclass(kind):
-            return str({name: described(own) for name, own in typing.get_type_hints(kind).items()})
-        return ",".join(map(described, typing.get_args(kind))) or getattr(kind, "__name__", "")
-
-    return zlib.crc32(described(State).encode())
+        state = MIGRATIONS[version](dict(saved))
+        old = state.pop("stochastic", None)
+        return Run(_typed(state, State, device), description, old_stochastic=old)
+    progress = _typed(saved["stochastic"], Progress, device)
+    return Run(_typed(saved["state"], State, device), description, progress)
 
 
 def _plain(value: Any) -> Any:

@@ -12,24 +12,26 @@ from torch.distributed import ProcessGroup
 from ..bounds.box import Box
 from ..bounds.reading import Pair
 from ..budget import CHECK_WORK, LimitReached, Limits, Memory
-from ..closures.capture import Closure
+from ..closures.capture import Closure, record
 from ..closures.model_state import ModelState
 from ..closures.parameters import Parameters
 from ..closures.refusals import HOW_TO_WRITE
+from ..closures.statistics import BatchNorm
 from ..gauss_newton.reader import Reader
 from ..objectives.autograd import Setting
-from ..objectives.batch import Batch, Calling
 from ..objectives.derivative_checks import check_gradient
-from ..objectives.distributed import ranks_of, replica_group, share_buffers
+from ..objectives.distributed import ranks_of, share_buffers
 from ..objectives.opening import open_objective
 from ..objectives.point import Point
 from ..objectives.ranks import Ranks
 from ..options import Options
 from ..report import OUTSIDE, Status
-from .groups import BoundsCache, decays_of, groups_of, pairs_of
+from ..stochastic.groups import Group
+from .groups import BoundsCache, decays_of, groups_of, pairs_of, refusal_of
 from .lbfgs_options import LBFGSOptions
 from .solver import Solver
 from .termination import LBFGSRule, StoppingRule
+from .trainers import metrics_of
 
 
 class Session:
@@ -44,7 +46,7 @@ class Session:
     ) -> None:
         self.parameters, self.group = Parameters(parameters, names), group
         self._reader = Reader(self.parameters, Memory(memory_limit))
-        self._ranks: Ranks | None = None
+        self.ranks: Ranks | None = None
         # Of the last step's first evaluation: what the closure returned, and the ranks' mean loss.
         self.returned: Any = None
         self.entry_value = math.nan
@@ -54,6 +56,10 @@ class Session:
         self.buffers_now: Callable[[], Callable[[], None]] = lambda: lambda: None
         self.box: Box | None = None
         self._bounds = BoundsCache()
+        self._normalisations: dict[BatchNorm, None] | None = None
+        # The groups as stochastic steps take them, and why exact steps cannot, if so.
+        self.groups: Sequence[Group] = ()
+        self.refusal = ""
 
     @classmethod
     def of(cls, params: Any, bounds: Any, options: Options) -> "Session":
@@ -64,6 +70,7 @@ class Session:
         trained = [p for p in every.values() if p.requires_grad]
         session = cls(trained, options.memory_limit, [names[id(p)] for p in trained])
         session.follow(groups, options)
+        session.require_exact_steps()
         return session
 
     @property
@@ -72,8 +79,13 @@ class Session:
 
     def follow(self, groups: Sequence[dict[str, Any]], options: Options) -> None:
         """Read the groups' bounds and weight decay, which users may edit between steps."""
+        self.refusal = refusal_of(groups, self.parameters)
         self.parameters.decays = decays_of(groups, self.parameters.parameters)
         self.bound(pairs_of(groups, self.parameters.parameters), options)
+
+    def require_exact_steps(self) -> None:
+        if self.refusal:
+            raise ValueError(self.refusal)
 
     def bound(self, pairs: Sequence[Pair | None], options: Options) -> None:
         """Set the bounds, from one pair for each parameter."""
@@ -103,22 +115,36 @@ class Session:
                 self.parameters.load(held)
             raise
 
-    def step(self, solver: Solver, closure: Closure, iterations: int, limits: Limits) -> Any:
+    def step(
+        self,
+        solver: Solver,
+        closure: Closure,
+        iterations: int,
+        limits: Limits,
+        on_entry: Callable[[], None] = lambda: None,
+    ) -> Any:
         """Up to this many iterations on one fixed function. Returns the closure's first result."""
         with self.entered(solver, closure, self.group) as (point, model_state):
+            on_entry()
             point.objective.budget.limits = limits
             _iterate(solver, point, model_state, StoppingRule(iterations), math.inf)
         share_buffers(model_state.replicated)
         return self.returned
 
     def lbfgs_step(
-        self, solver: Solver, closure: Closure, options: LBFGSOptions, until: float = math.inf
+        self,
+        solver: Solver,
+        closure: Closure,
+        options: LBFGSOptions,
+        until: float = math.inf,
+        on_entry: Callable[[], None] = lambda: None,
     ) -> float | None:
         """Take a step of `LBFGS`. Returns the share of the budget used, or None if idle.
 
         It ends sooner, after the iteration in which the run's work reaches `until`.
         """
         with self.entered(solver, closure, self.group, options) as (point, model_state):
+            on_entry()
             model_state.keep(point.x, point.derivative)
             share, start, gradient = None, point.x, point.derivative.vector
             if not solver.done and options.max_iter > 0:
@@ -134,23 +160,40 @@ class Session:
         share_buffers(model_state.replicated)
         return share
 
-    @contextmanager
-    def batch(self, solver: Solver, closure: Closure, calling: Calling) -> Iterator[Batch]:
-        """The batch of a stochastic step. The model ends at the point kept, or untouched."""
+    def try_step(self, solver: Solver, closure: Closure, x: Tensor) -> Tensor:
+        """Where one iteration leads from x. The model and the report stay as they are."""
+        returned = self.returned
+        with self.aside(x), solver.unreported(), self.entered(solver, closure, self.group) as both:
+            end = _iterate(solver, *both, StoppingRule(1), math.inf)
+            both[1].discard()
+        self.returned = returned
+        return end.x
 
-        def ranks(has_failed: bool) -> Ranks | None:
-            module, flat = model_state.replicated, self.parameters
-            group = self.group or (module and module.process_group)
-            group = group or (replica_group(flat.parameters) if has_failed else None)
-            self._ranks = Ranks.without_limits(group, flat.device) if group else None
-            return self._ranks
+    def compare(self, solver: Solver, closure: Closure, x: Tensor | None = None) -> None:
+        """Show the solver the loss at x, or at the model's point, and leave no other trace."""
+        with self.aside(x), self.entered(solver, closure, self.group, only_looks=True):
+            pass
 
-        with self._around(
-            solver, closure, follows_grad=True, replays=not calling.is_plain
-        ) as model_state:
-            yield (batch := Batch(closure, model_state, calling, solver.state.counts, ranks))
-            self.returned = batch.returned
-        share_buffers(model_state.replicated)
+    def normalisations(self, solver: Solver, closure: Closure) -> list[BatchNorm]:
+        """The closure's BatchNorm layers. If it has not been watched yet, it is called once."""
+        if self._normalisations is None:
+            self.update_statistics(solver, closure, ())
+        return list(self._normalisations or ())
+
+    def update_statistics(
+        self, solver: Solver, closure: Closure, layers: Sequence[BatchNorm]
+    ) -> None:
+        """Call the closure, and keep only what that does to these layers' buffers."""
+        buffers = [buffer for layer in layers for buffer in layer.buffers(recurse=False)]
+        with self.aside(None), self._around(solver, closure, follows_grad=True) as model_state:
+            self.parameters.load(model_state.start)
+            with model_state.first_evaluation():
+                record(closure, model_state, entry=False)
+            found = [buffer.clone() for buffer in buffers]
+        for buffer, value in zip(buffers, found, strict=True):
+            buffer.copy_(value)
+        if group := self.group or (model_state.replicated and model_state.replicated.process_group):
+            self.ranks = Ranks.without_limits(group, self.parameters.device)
 
     def certify(self, solver: Solver, closure: Closure) -> None:
         outside = self.is_outside
@@ -164,14 +207,24 @@ class Session:
     def unchanged(
         self, solver: Solver, closure: Closure, group: ProcessGroup | None = None
     ) -> Iterator[Point]:
-        """The current point, for a test that changes nothing. Old gradients are put aside."""
-        grads = self.parameters.grads()
+        """The current point, for a test that changes nothing."""
+        with self.aside(None), self.entered(solver, closure, group) as (point, _):
+            yield point
+
+    @contextmanager
+    def aside(self, x: Tensor | None) -> Iterator[None]:
+        """Put the gradients aside, and with an x the parameters too, until the block ends."""
+        flat = self.parameters
+        grads, held = flat.grads(), None if x is None else flat.read()
         try:
-            self.parameters.set_grads([None] * len(grads))
-            with self.entered(solver, closure, group) as (point, _):
-                yield point
+            flat.set_grads([None] * len(grads))
+            if x is not None:
+                flat.load(x)
+            yield
         finally:
-            self.parameters.set_grads(grads)
+            if held is not None:
+                flat.load(held)
+            flat.set_grads(grads)
 
     @contextmanager
     def entered(
@@ -180,42 +233,54 @@ class Session:
         closure: Closure,
         group: ProcessGroup | None,
         lbfgs: LBFGSOptions | None = None,
+        *,
+        only_looks: bool = False,
     ) -> Iterator[tuple[Point, ModelState]]:
         """The current point. On leaving, the model is at the last point kept, or untouched."""
         state = solver.state
-        with self._around(solver, closure, follows_grad=lbfgs is not None) as model_state:
+        self.require_exact_steps()
+        with self._around(solver, closure, follows_grad=bool(lbfgs or only_looks)) as model_state:
             # With the kernels of the last evaluation, the same data gives the same bits.
             model_state.unfuse(not (state.current and state.current.fused))
             budget = solver.budget(lbfgs.max_eval, lbfgs.history_size) if lbfgs else solver.budget()
             setting = Setting(model_state, budget, state.checks, self._reader)
             point, local = open_objective(closure, setting, group)
             self.returned, self.entry_value = local.returned, point.value
-            self._ranks = ranks_of(objective := point.objective)
+            self.ranks = ranks_of(objective := point.objective)
+            state.batches.differentiates = local.differentiates
+            state.batches.trusts_backward = local.trusts_backward
+            state.batches.writes = model_state.written
             solver.enter(point)
             # A check that takes under 0.1 s is made at once, so that its warning comes early.
             is_quick = budget.in_gradients(6e9) >= CHECK_WORK
-            if is_quick and objective.check_due and not (lbfgs or solver.done):
+            if is_quick and objective.check_due and not (lbfgs or only_looks or solver.done):
                 objective.check_products(point)
             yield point, model_state
 
     @contextmanager
-    def _around(self, solver: Solver, closure: Closure, **how: bool) -> Iterator[ModelState]:
+    def _around(
+        self, solver: Solver, closure: Closure, *, follows_grad: bool
+    ) -> Iterator[ModelState]:
         if not callable(closure):
             raise TypeError(
                 f"The closure must be a function, not {type(closure).__name__}. {HOW_TO_WRITE}"
             )
         if torch.is_inference_mode_enabled():
             raise RuntimeError("A step needs gradients. Call it outside torch.inference_mode().")
-        state = ModelState(self.parameters, solver.options.sign, self.box, **how)
+        state = ModelState(
+            self.parameters, solver.options.sign, self.box, follows_grad=follows_grad
+        )
         with torch.no_grad(), solver.history._timed(), state:
-            self.buffers_now = state.replay.buffers_now
+            self.buffers_now, self._normalisations = state.replay.buffers_now, state.normalisations
+            for metric in metrics_of(closure):
+                state.replay.watch_module(metric)
             yield state
 
     def mean_over_ranks(self, value: float) -> float:
-        if self._ranks is None:
+        if self.ranks is None:
             return value
         vector = torch.tensor([value], dtype=torch.float64, device=self.parameters.device)
-        self._ranks.average_in_place(vector)
+        self.ranks.average_in_place(vector)
         return float(vector)
 
     def any_rank(self, flag: bool) -> bool:

@@ -1,19 +1,23 @@
 """One run: its state, its iteration, and its report. Every entry point drives one of these."""
 
 import math
+import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
 from torch import Tensor
 
-from ..auto.contest import Contest, is_costly, is_equation
+from ..auto.annealing import Annealing
+from ..auto.contest import Contest
 from ..auto.safeguard import safeguard_step
 from ..auto.steps.base import StepContext
 from ..auto.steps.newton import hessian_name
 from ..budget import Budget, Limits, Memory
+from ..least_squares.sample import Sample
 from ..linalg.devices import CPU
-from ..linalg.vectors import norms
+from ..linalg.vectors import norm, norms
 from ..methods.base import Context, Outcome
 from ..methods.newton import Newton
 from ..methods.newton_cg import NewtonCG
@@ -24,8 +28,8 @@ from ..objectives.base import CheckResults
 from ..objectives.differences import measure_noise
 from ..objectives.point import Point, differs
 from ..options import Options
-from ..report import FINAL, MANY_ROWS, PSEUDO_TIME, Report, Status, message_of
-from ..units.sizes import FEW
+from ..report import CHANGING, FINAL, MANY_ROWS, PSEUDO_TIME, Report, Status, message_of
+from ..stochastic.step import NAME, StochasticStep
 from ..watching.history import History
 from . import termination
 from .resuming import Resumption
@@ -51,8 +55,10 @@ class Solver:
     def __init__(self, options: Options, state: State | None = None) -> None:
         self.options, self.state = options, state or State()
         self.history, self._resumption = History(), Resumption()
+        self.stochastic = StochasticStep(defaultdict(dict))
         # Whether the loss has changed since the last iteration.
         self._is_new_loss = False
+        self._borrower: weakref.ref[Point] | None = None
         # Whether the program has asked for a whole run, as it does on data that stays.
         self.expects_fixed_data = False
 
@@ -80,26 +86,33 @@ class Solver:
     def memory(self) -> Memory:
         return Memory(self.options.memory_limit)
 
-    def has_batches(self, *, solves: bool) -> bool:
-        """Whether stochastic steps apply. If a step `solves` each loss, noise must be seen."""
-        state, options = self.state, self.options
-        if not (options.method == "auto" and self.keeps_changing and state.current):
-            return False
-        cost = state.work.gradient
-        is_network = cost.layered and not (solves or is_equation(cost.differentiates, cost.width))
-        is_noisy = options.stochastic or state.auto.annealing.sees_noise
-        return len(state.current.x) > FEW and bool(is_network or is_noisy)
+    @property
+    def allows_batches(self) -> bool:
+        return self.options.method == "auto" and self.options.stochastic is not False
 
-    def end_batches(self) -> None:
-        """End stochastic steps. The next step starts from the model, as on fixed data."""
+    @property
+    def accumulates(self) -> bool:
+        return self.state.counts.iterations < self.state.batches.accumulates_until
+
+    def end_batches(self, x: Tensor) -> None:
+        """Let exact steps start from x, where the model is, as on fixed data."""
+        state, batches = self.state, self.state.batches
+        state.current, state.changes, state.auto.annealing = None, 0, Annealing()
+        batches.is_on, batches.is_testing, batches.trial = False, False, None
+        batches.origin, batches.origin_loss = x, batches.level
+
+    def end_terms(self) -> None:
+        """Let the next step start from the model, and not from a point that terms have kept."""
         state = self.state
+        if not state.sample.terms:
+            return
         if state.shown is not None:
             state.current, state.changes = None, 0
-        state.contest, state.stochastic, state.shown = Contest(), None, None
+        state.contest, state.shown, state.sample, state.terms = Contest(), None, Sample(), ()
 
     def follow_edit(self, x: Tensor) -> None:
-        """Let stochastic steps go on from this point, and not from their own iterate."""
-        self.state.stochastic = self.state.stochastic and self.state.stochastic.moved_to(x)
+        """Let stochastic steps on terms go on from the model, and not from their own iterate."""
+        self.state.contest.keeps_iterate = self.state.batches.is_on = False
 
     def budget(self, calls: float = math.inf, history_size: int = 0) -> Budget:
         memory = Memory(self.options.memory_limit, history_size)
@@ -108,17 +121,37 @@ class Solver:
     def next_seed(self) -> int:
         return Context(self.options, self.state.method).generator(CPU).initial_seed()
 
-    def count_iteration(self, curvature: str, detail: str = "") -> None:
-        """Record an iteration of stochastic steps, which the solver does not make itself."""
-        self.state.counts.iterations += 1
-        self.state.method.curvature, self.state.method.curvature_note = curvature, ""
-        self.stop(Status.RUNNING, detail)
-        self.history._add(self.report())
+    def count_stochastic_iteration(self, grad_norm: float | None = None) -> None:
+        """Record an iteration that the solver did not make. A loop gives its gradient's norm."""
+        state = self.state
+        state.counts.iterations += 1
+        state.method.curvature, state.method.curvature_note = NAME, ""
+        self.stop(Status.RUNNING, CHANGING * (state.batches.is_on and state.batches.has_changed))
+        state.batches.grad_norm = math.nan if grad_norm is None else grad_norm
+        if grad_norm is not None or not state.batches.is_on:
+            self.history._add(self.report())
+
+    @contextmanager
+    def unreported(self) -> Iterator[None]:
+        """Leave the block's iterations out of the report and the history. Their work counts."""
+        state, method = self.state, self.state.method
+        before = state.counts.iterations, self.history, state.detail, method.curvature
+        self.history = History()
+        try:
+            yield
+        finally:
+            state.counts.iterations, self.history, detail, state.method.curvature = before
+            self.stop(Status.RUNNING, detail)
 
     def restart(self) -> None:
-        """Forget all but the counts and the warnings given, as for new parameters."""
-        checks = CheckResults(warned=self.state.checks.warned)
-        self.state, self._resumption = State(counts=self.state.counts, checks=checks), Resumption()
+        """Forget what depends on the parameters, but for the stochastic steps' own state."""
+        old, self._resumption = self.state, Resumption()
+        self.state = State(
+            counts=old.counts,
+            checks=CheckResults(warned=old.checks.warned),
+            batches=old.batches.for_new_parameters(),
+            largest_lr=old.largest_lr,
+        )
 
     def enter(self, point: Point) -> None:
         """Take up the run at a point. The loss, the parameters or both may have changed."""
@@ -163,11 +196,14 @@ class Solver:
     def report(self) -> Report:
         state, options = self.state, self.options
         method, current = state.method, state.shown or state.current
-        if current is None and state.loaded_report:
+        if current is None and state.loaded_report and not state.batches.is_on:
             return state.loaded_report
         region = TraceRegion if options.method == "trace" else Region
-        loss, note = options.sign * current.value if current else math.nan, method.curvature_note
-        if state.auto.reader.has_many_rows and not (state.sample.terms or self.keeps_changing):
+        value, grad_norm = (current.value, current.grad_norm) if current else (math.nan, math.nan)
+        if state.batches.is_on:
+            value, grad_norm = state.batches.loss, state.batches.grad_norm
+        note, has_rows = method.curvature_note, state.sample.terms or state.batches.is_on
+        if state.auto.reader.has_many_rows and not (has_rows or self.keeps_changing):
             note = f"{note} {MANY_ROWS}".strip()
         inertias = {own.name: own.inertia for own in state.sample.terms if own.inertia}
         return Report(
@@ -176,8 +212,8 @@ class Solver:
             message=message_of(
                 state.status, f"{state.detail} {PSEUDO_TIME * bool(inertias)}".strip()
             ),
-            loss=loss,
-            grad_norm=current.grad_norm if current else math.nan,
+            loss=math.nan if math.isnan(value) else options.sign * value,
+            grad_norm=grad_norm,
             min_eigenvalue=method.findings.min_eigenvalue,
             grad_tol=options.grad_tol or method.findings.grad_tol,
             curvature_tol=options.given_curvature_tol or method.findings.curvature_tol,
@@ -195,13 +231,6 @@ class Solver:
     def _fits_noise(self) -> bool:
         return self.state.auto.annealing.sees_noise and self.state.work.gradient.layered
 
-    @property
-    def _awaits_batches(self) -> bool:
-        """Whether stochastic steps may be about to take over, which would waste any set-up."""
-        state = self.state
-        is_unseen = (self._is_new_loss and state.changes <= 2) or not state.counts.iterations
-        return is_unseen and not state.sample.terms and is_costly(state.work.gradient)
-
     def _accelerated_iteration(self, point: Point, rule: StoppingRule) -> Point | None:
         auto, has_work = self.state.auto, point.objective.budget.remaining > 0
         context = StepContext(
@@ -211,7 +240,7 @@ class Solver:
             goes_on=rule.goes_on,
             is_new_loss=self._is_new_loss,
             is_sample=self.is_sample,
-            avoids_setup=self._awaits_batches or not (self.is_sample or has_work),
+            avoids_setup=not (self.is_sample or has_work),
         )
         if not auto.needs_safeguard(point, context):
             with self._transaction(point):
@@ -223,12 +252,12 @@ class Solver:
         return None if rule.starts_safeguard(point) else point
 
     def _trust_region_iteration(self, point: Point) -> Point:
+        if self._borrower and self._borrower() is point:
+            point.forget_gradient()
+            _require_finite(point)
         with self._transaction(point):
             context, auto = Context(self.options, self.state.method), self.state.auto
             outcome, auto.safeguard_due = METHODS[self.options.method](point, context), False
-            if point.lacks_curvature:
-                # The gradient may be the last step's, and this step's closure may have none.
-                _require_finite(point.moved_to(point.x))
             if outcome.point is point and (self.state.changes or self.options.stochastic):
                 return self._commit(termination.on_changed_loss(point))
             return self._commit(termination.conclude(point, outcome, context, auto))
@@ -254,13 +283,20 @@ class Solver:
         return outcome.point
 
     def _recognise(self, point: Point) -> bool:
-        """Whether this is the last point, within the same bounds. If so its gradient is reused."""
+        """Whether this is the last point, within the same bounds.
+
+        If it has the last value too, it borrows the last gradient, which saves a backward pass.
+        Another loss can have that value, so no verdict rests on a borrowed gradient.
+        """
         last = self.state.current
         if last is None or last.bounds != bounds_digest(point):
             return False
         distance, point.x_norm = norms((point.x != last.x).to(point.x), point.x)
-        if not distance and point.value == last.value and not self.keeps_changing:
+        is_settled = self.done or self.state.batches.is_on or not last.grad_norm
+        self._borrower = None
+        if not (distance or is_settled or self.keeps_changing) and point.value == last.value:
             point.derivative, point.grad_norm = last.gradient, last.grad_norm
+            self._borrower = weakref.ref(point)
         return not distance
 
     def _has_changed(self, point: Point, *, same_x: bool) -> bool:
@@ -270,8 +306,16 @@ class Solver:
             return False
         value = point.value if same_x else objective.evaluate(last.x, first_order=last.fused).value
         if value == last.value or not differs(value, last.value, _REORDERING_ULPS * objective.eps):
-            return False
+            return same_x and self._has_other_gradient(point, last)
         return not (same_x and self._is_rounding(point, abs(value - last.value)))
+
+    def _has_other_gradient(self, point: Point, last: Iterate) -> bool:
+        """Two losses can agree in value, as at zero, or where a large constant hides the rest."""
+        if point.derivative is last.gradient:
+            return False
+        rounding = math.sqrt(point.objective.eps) * norm(last.gradient.vector)
+        change = norm(point.derivative.vector - last.gradient.vector)
+        return change > rounding + (self.state.method.findings.grad_tol or 0.0)
 
     def _is_rounding(self, point: Point, difference: float) -> bool:
         """Whether a change in the loss is rounding, as from a GPU's sums in a varying order."""

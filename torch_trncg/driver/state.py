@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..auto.accelerated import Accelerated
 from ..auto.contest import Contest
-from ..auto.stochastic import Stochastic
 from ..budget import Counts, Work
 from ..closures.gradient import Gradient
 from ..least_squares.sample import Sample
@@ -16,6 +15,7 @@ from ..methods.state import MethodState
 from ..objectives.base import CheckResults
 from ..objectives.point import Point
 from ..report import Report, Status
+from .batches import Batches
 from .termination import LBFGSState
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ class Iterate:
 class Shown:
     """The point that the model holds between steps, if they go on from another one.
 
-    It is an average, or the best point so far. Its value comes from rows that it has not seen.
+    It is the best point so far. Its value comes from rows that it has not seen.
     """
 
     x: Tensor
@@ -72,16 +72,18 @@ class State:
     method: MethodState = field(default_factory=MethodState)
     auto: Accelerated = field(default_factory=Accelerated)
     lbfgs: LBFGSState = field(default_factory=LBFGSState)
-    # For data that changes, and for terms.
+    batches: Batches = field(default_factory=Batches)
+    # The largest `lr` so far, to which each group's is taken as a ratio.
+    largest_lr: float = 0.0
+    # For terms: which kind of step runs, and the best point.
     contest: Contest = field(default_factory=Contest)
-    stochastic: Stochastic | None = None
     shown: Shown | None = None
     # For a `LeastSquares`: the rows that the steps see, whether they are new since the last step,
     # and the terms' values for the report.
     sample: Sample = field(default_factory=Sample)
     is_resampled: bool = False
     terms: tuple[TermValue, ...] = ()
-    # The report of a state that was loaded without its cache, until the next step.
+    # The report of a state of format 3 that had nothing else, until the next step.
     loaded_report: Report | None = None
 
 

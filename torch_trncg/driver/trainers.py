@@ -2,22 +2,31 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from inspect import getclosurevars
 from itertools import islice
 from traceback import walk_stack
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..closures.capture import Closure
 from ..closures.chunked import Chunked
-from ..closures.refusals import ACCUMULATION
 from ..least_squares.terms import LeastSquares
 
 CHECKPOINTS = "torch.distributed.checkpoint"
 _DEPTH = 12
 _LIGHTNING = ("lightning.pytorch", "pytorch_lightning")
+SCALED = "A GradScaler cannot unscale a closure's gradients. Call scaler.step(opt) with no closure."
+SKIPPED_CLOSURES = (
+    "Accelerate's accumulate never runs the closures of the other batches. Call backward() "
+    "yourself and then opt.step() with no closure, or use torch_trncg.chunked."
+)
+
+
+class SkippedBatch(Exception):
+    """A trainer's closure has declined its batch."""
 
 
 def called_from(module: str) -> bool:
@@ -26,6 +35,8 @@ def called_from(module: str) -> bool:
 
 
 def adapted(closure: Closure) -> Closure:
+    if called_from("torch.amp.grad_scaler"):
+        raise TypeError(SCALED)
     accelerate = sys.modules.get("accelerate.state")
     # Its `accumulate` skips the other batches' steps, and so never runs their closures.
     if (
@@ -33,7 +44,7 @@ def adapted(closure: Closure) -> Closure:
         and called_from("accelerate.optimizer")
         and accelerate.GradientState().num_steps > 1
     ):
-        raise RuntimeError(ACCUMULATION)
+        raise RuntimeError(SKIPPED_CLOSURES)
     if isinstance(closure, partial) and closure.args:
         owner = closure.args[0]
         kinds = {
@@ -45,7 +56,7 @@ def adapted(closure: Closure) -> Closure:
             return (
                 inner
                 if isinstance(inner, LeastSquares | Chunked)
-                else _logging_once(closure, owner)
+                else _LightningClosure(closure, owner)
             )
     return closure
 
@@ -59,22 +70,29 @@ def lacks_constants(closure: Closure, parameters: Callable[[], list[Tensor]]) ->
     return not set(map(id, constants)) <= set(map(id, parameters()))
 
 
-def _logging_once(closure: Closure, module: Any) -> Closure:
-    """The closure, logging only on its first call, so that trial points stay out of the means."""
-    calls, log = 0, module.log
+def metrics_of(closure: Closure) -> list[nn.Module]:
+    """The metrics that a closure may update without calling them as modules."""
+    modules = closure.module.modules() if isinstance(closure, _LightningClosure) else ()
+    return [module for module in modules if hasattr(type(module), "metric_state")]
 
-    def quiet(*args: Any, **keywords: Any) -> None:
-        if not keywords.get("on_epoch"):
-            log(*args, **keywords)
 
-    def call() -> Any:
-        nonlocal calls
-        if (calls := calls + 1) == 1 or "log" in vars(module):
-            return closure()
-        module.log = quiet
-        try:
-            return closure()
-        finally:
-            del module.log
+class _LightningClosure:
+    """Logs only on its first call, so that other points stay out of the means."""
 
-    return call
+    def __init__(self, closure: Closure, module: Any) -> None:
+        self._closure, self.module, self._calls = closure, module, 0
+
+    def __call__(self) -> Any:
+        self._calls += 1
+        with ExitStack() as stack:
+            if self._calls > 1 and "log" not in vars(self.module):
+                self.module.log = partial(_quietly, self.module.log)
+                stack.callback(delattr, self.module, "log")
+            if (loss := self._closure()) is None:
+                raise SkippedBatch
+        return loss
+
+
+def _quietly(log: Callable[..., None], *args: Any, **keywords: Any) -> None:
+    if not keywords.get("on_epoch"):
+        log(*args, **keywords)

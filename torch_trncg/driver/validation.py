@@ -49,7 +49,9 @@ class Validation:
         """
         assert self._session is not None
         session = self._session()
-        if closure is not None and self._solver.state.shown is None:
+        if closure is not None and not (
+            self._solver.state.shown or self._solver.state.batches.is_on
+        ):
             with session.entered(self._solver, closure, session.group):
                 pass
         session.parameters.load(session.start())

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from ..errors import is_out_of_memory
 
 Edge = GradientEdge
 Path = tuple[int, ...]
+F = TypeVar("F", bound=Callable[..., Any])
 
 PLAIN_TYPES = Tensor, nn.Parameter
 _NO_END = 2**63 - 1
@@ -216,6 +217,11 @@ def unwatched_grad(tensor: Tensor) -> Tensor | None:
     """`.grad`, read so that no torch function mode sees it."""
     with torch._C.DisableTorchFunction():
         return tensor.grad
+
+
+def outside_compiled_graphs(function: F) -> F:
+    """Like `torch.compiler.disable`, which would take seconds to import the compiler at once."""
+    return torch._compile._disable_dynamo(function)
 
 
 def flatten_all(tensors: Sequence[Any]) -> Tensor:

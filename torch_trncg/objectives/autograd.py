@@ -49,6 +49,8 @@ class AutogradObjective(Objective):
         super().__init__(setting.budget, setting.checks, flat.eps, flat.sizes, self.model_state.box)
         # From the first evaluation: what `step` returns, and what the graph is made of.
         self.returned: Any = None
+        # False if the closure calls `backward` for an inner optimizer, and returns another loss.
+        self.trusts_backward, self.differentiates = True, False
         self._kinds: frozenset[str] = frozenset()
         self.has_hooks = any(map(has_hooks, self.parameters.parameters))
         if self.budget.counts.iterations >= self.budget.work.recount_at:
@@ -146,6 +148,7 @@ class AutogradObjective(Objective):
             cost = replace(gradient_cost(graph), differentiates=recording.behavior.differentiates)
             self.gradient_cost = self.gradient_cost.plus(cost)
         self._kinds |= graph.kinds
+        self.differentiates |= recording.behavior.differentiates
         self._padding |= graph.padding_rows()
         self.has_hooks |= recording.behavior.hooked or recording.behavior.seeded
         if recording.loss.dtype == torch.float32:

@@ -119,6 +119,7 @@ class ClosureObjective(AutogradObjective):
         recording = record(self._closure, self.model_state, entry=True)
         self._behavior = behavior = recording.behavior
         self.returned = recording.as_returned(self.model_state.sign)
+        self.trusts_backward = recording.gradient is not None or not behavior.calls_backward
         graph = Graph.of(recording.loss, self.parameters.parameters)
         self.gradient_only = _hides_gradient(recording, graph, self.model_state)
         point = self._point_of(self.model_state.start, recording)

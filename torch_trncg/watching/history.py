@@ -49,7 +49,7 @@ class History(Sequence[Row]):
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write the rows. A `LeastSquares` adds columns for each term, such as `terms.pde`."""
         rows = [_columns(row) for row in self._rows]
-        names = [field.name for field in fields(Row) if not field.kw_only]
+        names = [field.name for field in fields(Row) if field.hash is not False]
         with open(path, "w", newline="", encoding="utf-8") as file:
             writer = csv.DictWriter(file, list(dict.fromkeys(chain(names, *rows))))
             writer.writeheader()
@@ -98,6 +98,6 @@ class History(Sequence[Row]):
 
 def _columns(row: Row) -> dict[str, object]:
     columns = dict(vars(row))
-    for name in (field.name for field in fields(Row) if field.kw_only):
+    for name in (field.name for field in fields(Row) if field.hash is False):
         columns.update({f"{name}.{term}": v for term, v in (columns.pop(name) or {}).items()})
     return columns

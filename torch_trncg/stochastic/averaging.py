@@ -1,0 +1,24 @@
+"""How many iterates the average covers (Polyak and Juditsky, 1992).
+
+It removes the noise that a schedule would remove. But it trails an iterate that is still on its
+way, as after a shift in the data, and then it is shortened.
+"""
+
+import torch
+from torch import Tensor
+
+# The average covers about the last 1/`_TAIL` of the iterates since it began.
+_TAIL = 10
+# The weight of a new sign in the running mean `lag`, and the mean from which the average trails.
+_WEIGHT, _TRAILS = 0.15, 0.3
+
+
+def observe_slope(lag: Tensor, slope: Tensor) -> None:
+    """Take in the loss's slope at the iterate, towards the average. Near a minimum it is negative."""
+    lag.lerp_(slope.sign_(), _WEIGHT)
+
+
+def weights(counts: Tensor, began: Tensor, lag: Tensor) -> Tensor:
+    """The weight of update `counts` in the average. If that trails, `began` is moved on."""
+    began.lerp_(counts, (lag - _TRAILS).clamp_(min=0))
+    return torch.div(_TAIL, counts - began).clamp_(max=1)
