@@ -4,12 +4,12 @@ OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 CONFIG ?=
 # The tests of what differs between versions of Python, PyTorch, NumPy and SciPy.
-VERSIONED := $(addprefix tests/,closures graph kronecker objectives/test_models.py \
-	driver/test_compat.py driver/test_saving.py auto/test_stochastic.py least_squares/test_terms.py \
+VERSIONED := $(addprefix tests/,closures graph kronecker stochastic objectives/test_models.py \
+	driver/test_compat.py driver/test_saving.py least_squares/test_terms.py \
 	uncertainty/test_covariance.py test_contract.py test_scipy_forms.py)
 
 .PHONY: demo tutorial test test-device test-oldest lint bench pinnacle records networks equations
-.PHONY: scripts libraries study answers
+.PHONY: fine-tuning scripts libraries study answers
 
 demo: .venv/.demo
 	$(BIN)/python -m experiments.demo $(CONFIG)
@@ -45,6 +45,10 @@ networks equations:
 	set -e; for config in $(or $(CONFIG),configs/$@*.toml); do \
 		$(BIN)/python -m experiments.bench $$config; done
 
+fine-tuning: .venv/.bench
+	$(BIN)/python -m experiments.fine_tuning $(CONFIG)
+	$(if $(CONFIG),,$(BIN)/python -m experiments.policy)
+
 scripts: .venv/.bench
 	$(BIN)/python -m experiments.scripts $(CONFIG)
 
@@ -68,6 +72,6 @@ $(BIN)/python:
 # Each dependency is pinned to the least version that pyproject.toml allows.
 .venv-oldest/.test: pyproject.toml
 	$(OLDEST_PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --editable ".[test]" \
+	.venv-oldest/bin/python -m pip install --quiet --editable ".[core-test]" \
 		$$(sed -n 's/^dependencies = //p' pyproject.toml | tr -d '[]",' | sed 's/>=/==/g')
 	touch $@

@@ -109,7 +109,7 @@ def test_a_complex_network_solves_its_least_squares(method):
 def test_half_precision_parameters_are_told_what_to_change(dtype):
     x = torch.ones(2, dtype=dtype, requires_grad=True)
     with pytest.raises(ValueError, match=r"model\.float\(\)"):
-        TRNCG([x]).step(lambda: x.sum())
+        TRNCG([x]).run(lambda: x.sum())
 
 
 def test_hooks_zero_grad_and_repr():
@@ -129,12 +129,12 @@ def test_hooks_zero_grad_and_repr():
 
 
 @pytest.mark.parametrize("name", ["StepLR", "OneCycleLR"])
-def test_a_scheduler_does_no_harm(name):
+def test_a_scheduler_changes_no_exact_step(name):
     results = []
     for scheduled in (False, True):
         torch.manual_seed(0)
         model, loss = regression()
-        optimizer = TRNCG(model.parameters())
+        optimizer = TRNCG(model.parameters(), stochastic=False)
         arguments = {
             "StepLR": {"step_size": 1},
             "OneCycleLR": {"max_lr": 1, "total_steps": 9, "cycle_momentum": False},
@@ -158,6 +158,7 @@ def test_a_scheduler_does_no_harm(name):
         *({"shrink": 2}, {"grow": 1}, {"grow_threshold": 0.1}, {"cg_tol": 0}, {"gard_tol": 1}),
         *({"failure_probability": 0}, {"oracle_budget": 0}, {"memory_limit": -1}),
         *({"process_group": 0}, {"weight_decay": -0.1}, {"momentum": 0.9}),
+        *({"step_scale": -1}, {"decoupled_weight_decay": "yes"}, {"betas": (0.9, 0.99)}),
     ],
     ids=str,
 )
@@ -187,7 +188,8 @@ def test_once_done_a_step_costs_one_evaluation_until_something_changes(method):
 
     before = optimizer.run(loss)
     optimizer.step(loss)
-    assert optimizer.report == dataclasses.replace(before, closure_evals=before.closure_evals + 1)
+    counts = {name: getattr(before, name) + 1 for name in ("closure_evals", "grad_evals")}
+    assert optimizer.report == dataclasses.replace(before, **counts)
     target += 1
     optimizer.step(loss)
     assert not optimizer.done

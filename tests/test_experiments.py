@@ -12,7 +12,7 @@ import pytest
 import torch
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
-from experiments import data_parallel, demo, error_bars, nist, theory
+from experiments import data_parallel, demo, error_bars, fine_tuning, nist, policy, theory
 from experiments.answers import __main__ as answers
 from experiments.bench import costs, deepxde_examples, race, settings, summary
 from experiments.bench.broyden import Broyden, InverseHessian
@@ -37,8 +37,10 @@ KINDS = {
     "deepxde": deepxde_examples.Settings,
     "demo": demo.Settings,
     "error": error_bars.Settings,
+    "fine": fine_tuning.Settings,
     "libraries": libraries.Settings,
     "nist": nist.Settings,
+    "policy": policy.Settings,
     "scripts": scripts.Settings,
     "study": StudySettings,
     "theory": theory.Settings,

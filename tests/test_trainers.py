@@ -104,11 +104,6 @@ def test_a_distributed_checkpoint_keeps_the_run(kind, tmp_path):
     assert torch.equal(flat(other.parameters()), flat(model.parameters()))
 
 
-def test_lightning_accumulation_names_the_way_out(tmp_path):
-    with pytest.raises(RuntimeError, match=r"accumulate_grad_batches.*chunked"):
-        fit_with_lightning(tmp_path, 2, batch_size=10, accumulate_grad_batches=2)
-
-
 def test_skorch():
     from skorch import NeuralNetRegressor
 
@@ -139,6 +134,9 @@ def test_deepxde():
     assert optimizer.report.curvature == "gauss-newton (dense)"
     x = curve()[0]
     assert torch.allclose(network(x), torch.sin(torch.pi * x), atol=1e-4)
+    model.compile(optimizer, external_trainable_variables=[dde.Variable(1.0)], verbose=0)
+    with pytest.raises(ValueError, match="external_trainable_variables"):
+        model.train(iterations=1, verbose=0)
 
 
 def accelerated(**options):
@@ -163,15 +161,6 @@ def test_accelerate():
     assert mse_loss(model(curve()[0]), curve()[1]) < 1e-8
 
 
-def test_accelerate_accumulation_names_the_way_out():
-    accelerator, model, optimizer, _ = accelerated(gradient_accumulation_steps=2)
-    with pytest.raises(TypeError, match=r"accumulation.*chunked"):
-        for _ in range(2):
-            with accelerator.accumulate(model):
-                accelerator.backward(mse_loss(model(curve()[0]), curve()[1]))
-                optimizer.step()
-
-
 def test_accelerate_does_not_drop_the_closures_of_other_batches():
     accelerator, model, optimizer, closure = accelerated(gradient_accumulation_steps=2)
     with pytest.raises(RuntimeError, match=r"accumulate.*chunked"):
@@ -180,15 +169,9 @@ def test_accelerate_does_not_drop_the_closures_of_other_batches():
                 optimizer.step(closure)
 
 
-@pytest.mark.parametrize("with_closure", [False, True])
-def test_grad_scaler_names_the_way_out(with_closure):
-    model, (x, y) = mlp(1, 8, 1).float(), curve()
+def test_a_grad_scaler_refuses_a_closure():
+    model, loss = regression()
     optimizer, scaler = TRNCG(model.parameters()), torch.amp.GradScaler("cpu")
-
-    def loss():
-        return mse_loss(model(x.float()), y.float())
-
     scaler.scale(loss()).backward()
-    with pytest.raises(TypeError, match=r"GradScaler.*bfloat16"):
-        scaler.step(optimizer, *[with_backward(optimizer, loss)] * with_closure)
-    optimizer.step(loss)
+    with pytest.raises(TypeError, match=r"GradScaler.*no closure"):
+        scaler.step(optimizer, loss)

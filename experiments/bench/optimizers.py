@@ -67,6 +67,17 @@ def trncg(problem: Problem, clock: Clock, method: str) -> None:
     _train(problem, clock, step)
 
 
+def loop(problem: Problem, clock: Clock, _: str) -> None:
+    """With no closure, and no call of `eval`."""
+    optimizer, closure = TRNCG(problem.model.parameters()), _with_backward(problem)
+
+    def step() -> None:
+        closure()
+        optimizer.step()
+
+    _train(problem, clock, step)
+
+
 def terms(problem: Problem, clock: Clock, variant: str) -> None:
     """As a `LeastSquares`. The variant "plain" leaves out every `field`."""
     if problem.terms is None:
@@ -269,6 +280,7 @@ def levenberg_marquardt(problem: Problem, clock: Clock, rows: str) -> None:
 
 OPTIMIZERS: dict[str, Callable[[Problem, Clock, str], None]] = {
     "trncg": trncg,
+    "loop": loop,
     "terms": terms,
     "compat": compat_lbfgs,
     "adam-compat": compat_lbfgs,

@@ -29,7 +29,8 @@ class Settings:
     seeds: list[int]
     peers: list[str]
     workloads: dict[str, Workload]
-    # "compat" is `compat.LBFGS`, "trncg" is `TRNCG`, and "terms" gives it a `LeastSquares`.
+    # "compat" is `compat.LBFGS`, "trncg" is `TRNCG` with a closure, "loop" is it with none, and
+    # "terms" gives it a `LeastSquares`.
     ours: list[str] = field(default_factory=lambda: ["compat"])
     # The peers that users would have now. They always run on every seed.
     usual: list[str] = field(default_factory=lambda: ["lbfgs", "adam-lbfgs"])

@@ -96,7 +96,7 @@ def test_every_style_takes_the_same_steps(style, method):
 
 def test_step_returns_the_loss_at_entry_and_leaves_the_new_gradient(method):
     model, loss = regression()
-    optimizer = TRNCG(model.parameters(), method=method)
+    optimizer = TRNCG(model.parameters(), method=method, stochastic=False)
     for closure in (loss, with_backward(optimizer, loss)):
         before, returned = loss(), optimizer.step(closure)
         assert torch.equal(returned, before)
@@ -153,11 +153,11 @@ def test_a_backward_with_seeds_that_move_trains_on_the_returned_loss(method, pas
     assert report.loss < 1e-3
 
 
-def test_gradients_accumulated_outside_the_closure_are_refused():
+def test_gradients_accumulated_outside_the_closure_are_refused_by_exact_steps():
     model, loss = regression()
     loss().backward()
-    with pytest.raises(RuntimeError, match=r"accumulation.*chunked"):
-        TRNCG(model.parameters()).step(lambda: loss().backward())
+    with pytest.raises(RuntimeError, match=r"from outside.*chunked"):
+        TRNCG(model.parameters()).run(lambda: loss().backward())
 
 
 def test_a_closure_that_draws_its_own_batch_is_named():
@@ -173,7 +173,6 @@ def test_a_closure_that_draws_its_own_batch_is_named():
 
 
 BAD = {
-    "none": lambda loss: None,
     "a tensor": lambda loss: loss(),
     "not a scalar": lambda loss: lambda: loss().expand(3),
     "no graph": lambda loss: lambda: loss().detach(),

@@ -15,6 +15,7 @@ import torch_trncg
 
 X = torch.linspace(-1, 1, 240, dtype=torch.float64).view(-1, 2).mul(37).sin()
 Y = torch.sin(4 * X[:, :1]) * X[:, 1:]
+MANY = torch.linspace(-1, 1, 12_000, dtype=torch.float64).view(-1, 2).mul(37).sin()
 
 
 def at(model, x):
@@ -34,14 +35,27 @@ def batches(model, step):
     return cross_entropy(pad(at(model, X[rows]), (0, 1)), (Y[rows, 0] > 0).long())
 
 
+def wide(model, x):
+    return at(model, x) - (x @ torch.linspace(-2, 2, 24).view(2, 12).to(x)).sin().to(
+        model[0].weight
+    )
+
+
+def loop(model, step):
+    return wide(model, X[step % 4 :: 4]).square().mean()
+
+
+def wide_terms(model, step):
+    return torch_trncg.LeastSquares({"wide": torch_trncg.Term(partial(wide, model), MANY)})
+
+
 def draw(count):
     return torch.rand(count, 2, dtype=torch.float64)
 
 
 def terms(model, step):
-    many = torch.linspace(-1, 1, 12_000, dtype=torch.float64).view(-1, 2).mul(37).sin()
     residual = lambda x: at(model, x) - (torch.sin(4 * x[:, :1]) * x[:, 1:]).to(model[0].weight)
-    both = {"fixed": torch_trncg.Term(residual, many), "drawn": torch_trncg.Term(residual, draw)}
+    both = {"fixed": torch_trncg.Term(residual, MANY), "drawn": torch_trncg.Term(residual, draw)}
     return torch_trncg.LeastSquares(both, balance=True)
 
 
@@ -55,10 +69,15 @@ RUNS = {
     "bounds": (fit, "TRNCG", {"bounds": (-1.5, 1.5)}, 5),
     "terms": (terms, "TRNCG", {}, 2),
     "lbfgs": (fit, "LBFGS", {"max_iter": 30, "line_search_fn": "strong_wolfe"}, 3),
+    "loop": (loop, "TRNCG", {}, 70),
+    "wide terms": (wide_terms, "TRNCG", {}, 2),
 }
 
 
-def new_model(dtype):
+def new_model(name, dtype):
+    if name in ("loop", "wide terms"):
+        layers = nn.Linear(2, 20), nn.Tanh(), nn.Linear(20, 20), nn.LayerNorm(20), nn.Linear(20, 12)
+        return nn.Sequential(*layers).to(dtype)
     return nn.Sequential(nn.Linear(2, 12), nn.Tanh(), nn.Linear(12, 1)).to(dtype)
 
 
@@ -73,13 +92,13 @@ def new_optimizer(kind, model, **options):
 def train(name, model, optimizer, steps):
     for step in steps:
         loss = partial(RUNS[name][0], model, step)
-        optimizer.step(loss() if name == "terms" else loss)
+        optimizer.step(loss() if "terms" in name else loss)
 
 
 def saved(name, dtype):
     _, kind, options, steps = RUNS[name]
     torch.manual_seed(0)
-    optimizer = new_optimizer(kind, model := new_model(dtype), **options)
+    optimizer = new_optimizer(kind, model := new_model(name, dtype), **options)
     train(name, model, optimizer, range(steps))
     report = {**vars(optimizer.report), "status": optimizer.report.status.name}
     return {"model": model.state_dict(), "optimizer": optimizer.state_dict(), "report": report}

@@ -1,4 +1,4 @@
-"""Whatever goes wrong in a step, nothing is lost."""
+"""Whatever goes wrong in an exact step, nothing is lost."""
 
 import copy
 import itertools
@@ -62,7 +62,7 @@ def every_fault(model, loss, optimizer, fault, steps, backward=False):
 @pytest.mark.parametrize("fault", [ZeroDivisionError, KeyboardInterrupt, torch.OutOfMemoryError])
 def test_a_fault_at_any_evaluation_with_either_solver_loses_nothing(fault):
     model, loss = hard_regression()
-    used = every_fault(model, loss, TRNCG(model.parameters()), fault, 30)
+    used = every_fault(model, loss, TRNCG(model.parameters(), stochastic=False), fault, 30)
     assert used == {"gauss-newton (kronecker)", "gauss-newton (dense)"}
     torch.manual_seed(0)
     undisturbed, loss = hard_regression()
@@ -78,7 +78,7 @@ def test_a_fault_restores_buffers_generators_and_switches(method, backward):
     def loss():
         return (model(x)[0] - 1e-3 * (random.random() + np.random.rand()) - 0.5).square().mean()
 
-    optimizer = TRNCG(model.parameters(), method=method)
+    optimizer = TRNCG(model.parameters(), method=method, stochastic=False)
     every_fault(model, loss, optimizer, KeyboardInterrupt, 5, backward)
     assert model[1].num_batches_tracked == 5
 
@@ -86,7 +86,10 @@ def test_a_fault_restores_buffers_generators_and_switches(method, backward):
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), torch.OutOfMemoryError("out of memory")])
 def test_a_fault_inside_any_backward_pass_passes_through(method, fault, monkeypatch):
     model, loss = regression()
-    optimizer, real = TRNCG(model.parameters(), method=method), torch.autograd.grad
+    optimizer, real = (
+        TRNCG(model.parameters(), method=method, stochastic=False),
+        torch.autograd.grad,
+    )
     before = world(model)
     for k in itertools.count():
         calls = itertools.count()
@@ -121,7 +124,7 @@ def test_a_fault_in_a_long_step_keeps_its_accepted_iterations(method):
 def test_when_every_trial_is_rejected_nothing_moves(method, bad):
     model, loss = regression()
     start = flat(model.parameters())
-    optimizer = TRNCG(model.parameters(), method=method)
+    optimizer = TRNCG(model.parameters(), method=method, stochastic=False)
     optimizer.step(lambda: loss() + (0 if torch.equal(flat(model.parameters()), start) else bad))
     assert torch.equal(flat(model.parameters()), start)
     assert optimizer.report.status is Status.STALLED
@@ -130,7 +133,7 @@ def test_when_every_trial_is_rejected_nothing_moves(method, bad):
 @pytest.mark.parametrize("culprit", ["loss", "gradient"])
 def test_nan_at_the_current_point_is_named(method, culprit):
     model, loss = regression()
-    optimizer = TRNCG(model.parameters(), method=method)
+    optimizer = TRNCG(model.parameters(), method=method, stochastic=False)
     optimizer.step(loss)
     before, report = world(model), copy.copy(optimizer.report)
 

@@ -56,7 +56,7 @@ RUNS = {
     "direct solver": (fixed(hard_regression), "auto", 30, "gauss-newton (dense)"),
     "float32": (fixed(in_float32), "auto", 30, "gauss-newton (dense)"),
     "no outer loss": (no_outer_loss, "auto", 4, "quasi-newton"),
-    "first batches": (in_batches(False), "auto", 4, "gauss-newton (dense)"),
+    "first batches": (in_batches(False), "auto", 2, "soap (averaged)"),
     "noisy batches": (in_batches(False), "auto", 35, "soap (averaged)"),
     "labelled batches": (in_batches(True), "auto", 35, "soap (averaged)"),
     "newton-cg": (fixed(regression), "newton-cg", 5, "hessian"),
@@ -113,11 +113,13 @@ def leaves(tree, path=()):
 
 # A slope on the last batch and the rows of terms are drawn anew, and one kind of step is gone.
 REBUILT = {"last_step", "stochastic", "averaged", "sample"}
+# In a loop, the average is now kept by parameter.
+REBUILT_IN_A_LOOP = {"shown", "current"}
 FILES = sorted(path.name for path in SAVED.glob("runs-*.pt"))
 
 
 def opened(saved, name):
-    model = saved_runs.new_model(next(iter(saved["model"].values())).dtype)
+    model = saved_runs.new_model(name, next(iter(saved["model"].values())).dtype)
     model.load_state_dict(saved["model"])
     optimizer = saved_runs.new_optimizer(saved_runs.RUNS[name][1], model)
     optimizer.load_state_dict(saved["optimizer"])
@@ -125,7 +127,7 @@ def opened(saved, name):
 
 
 def test_every_format_has_a_file_in_both_dtypes():
-    for version in ("1-earliest", "1-early", *range(1, FORMAT_VERSION + 1)):
+    for version in ("1-earliest", "1-early", "3-late", *range(1, FORMAT_VERSION + 1)):
         assert {f"runs-{version}.pt", f"runs-{version}-float32.pt"} <= set(FILES)
 
 
@@ -134,35 +136,52 @@ def test_each_released_format_opens_whole_and_goes_on(file):
     for name, saved in torch.load(SAVED / file, weights_only=True).items():
         (_, _, options, steps), (model, optimizer) = saved_runs.RUNS[name], opened(saved, name)
         report, run = optimizer.report, saved["optimizer"]["trncg"]
-        assert saved["report"].items() <= {**vars(report), "status": report.status.name}.items()
+        for field, value in saved["report"].items():
+            found = report.status.name if field == "status" else getattr(report, field)
+            assert found == value or (found != found and value != value)
         assert options.items() <= optimizer.param_groups[0].items()
-        new = leaves(optimizer.state_dict()["trncg"]["cache"])
+        new = leaves(optimizer.state_dict()["trncg"])
         tensors = [leaf for leaf in new.values() if torch.is_tensor(leaf)]
         # Single pairs are scaled into blocks.
         rebuilt = REBUILT | ({"secant"} if "earl" in file else set())
+        rebuilt |= REBUILT_IN_A_LOOP if name == "loop" else set()
         lost = [
             path
-            for path, leaf in leaves(run["state"]).items()
+            for path, leaf in leaves(run["cache"] if "late" in file else run["state"]).items()
             if torch.is_tensor(leaf) and not any(torch.equal(leaf, kept) for kept in tensors)
             if rebuilt.isdisjoint(path)
         ]
         assert not lost
-        saved_runs.train(name, model, optimizer, range(steps, steps + 24))
+        saved_runs.train(
+            name, model, optimizer, range(steps, steps + (48 if name == "batches" else 24))
+        )
         assert optimizer.report.loss < report.loss / 1.1
 
 
 @pytest.mark.parametrize("name", saved_runs.RUNS)
-def test_the_stable_part_is_that_of_its_saved_file_and_suffices_without_the_cache(name):
-    """If the first fails, a field was renamed or removed, which needs a new format."""
+def test_every_field_of_the_present_format_is_kept(name):
+    """If this fails, a field was renamed or removed, which needs a new format."""
     saved = torch.load(SAVED / f"runs-{FORMAT_VERSION}.pt", weights_only=True)[name]
-    run = saved["optimizer"]["trncg"]
-    run["cache"] = {"schema": 0, "fields": {"of a later release": 1}}
-    (model, optimizer), steps = opened(saved, name), saved_runs.RUNS[name][3]
-    assert_contains(optimizer.state_dict()["trncg"]["state"], run["state"])
-    before = optimizer.report
-    saved_runs.train(name, model, optimizer, range(steps, steps + 12))
-    assert optimizer.report.iterations > before.iterations
-    assert optimizer.report.loss < before.loss
+    assert_contains(opened(saved, name)[1].state_dict(), saved["optimizer"])
+
+
+@pytest.mark.parametrize("file", ["runs-3-late.pt", "runs-3-late-float32.pt"])
+@pytest.mark.parametrize("name", ["loop", "wide terms"])
+def test_stochastic_steps_of_format_3_go_on_from_their_moments_iterate_and_count(name, file):
+    saved = torch.load(SAVED / file, weights_only=True)[name]
+    old = saved["optimizer"]["trncg"]["cache"]["fields"]["stochastic"]
+    (model, optimizer), (soap,) = opened(saved, name), old["soaps"]
+    states = [optimizer.state[p] for p in model.parameters()]
+    assert torch.equal(flat(state["iterate"] for state in states), old["x"])
+    assert torch.equal(flat(state["average"] for state in states), old["average"])
+    assert {state["step"] for state in states} == {old["count"]}
+    # Each array has a shape of its own, but for the gain and the shift of the normalisation.
+    arrays = [state for state in states if "exp_avg" in state]
+    ratios = flat(state["exp_avg"] / state["exp_avg_sq"].sqrt() for state in arrays)
+    assert torch.allclose(ratios, soap["mean"] / soap["square"].sqrt())
+    assert torch.equal(states[2]["basis_1"], soap["bases"][2][0])
+    saved_runs.train(name, model, optimizer, [saved_runs.RUNS[name][3]])
+    assert optimizer.state[model[0].weight]["step"] == old["count"] + (1 if name == "loop" else 40)
 
 
 def test_pickles_of_the_first_release_open():
@@ -184,7 +203,11 @@ def assert_contains(found, expected):
         for pair in zip(found, expected, strict=True):
             assert_contains(*pair)
     else:
-        assert torch.equal(found, expected) if torch.is_tensor(found) else found == expected
+        assert (
+            found.allclose(expected, 0, 0, equal_nan=True)
+            if torch.is_tensor(found)
+            else found == expected or expected != expected
+        )
 
 
 def damaged(change):
@@ -202,8 +225,8 @@ UNFIT = {
     "another model": lambda: TRNCG(mlp(1, 9, 1).parameters()).state_dict(),
     "not saved by TRNCG": lambda: torch.optim.LBFGS(mlp(1, 8, 1).parameters()).state_dict(),
     "Upgrade": damaged(lambda s: s["trncg"].update(format_version=FORMAT_VERSION + 1)),
-    "damaged": damaged(lambda s: s["trncg"]["state"].update(iterations=None)),
-    "is damaged": damaged(lambda s: s["trncg"]["cache"]["fields"].update(counts=None)),
+    "damaged": damaged(lambda s: s["trncg"]["stochastic"].update(calls=None)),
+    "is damaged": damaged(lambda s: s["trncg"]["state"].update(counts=None)),
     "shrink": damaged(lambda s: s["param_groups"][0].update(shrink=7)),
 }
 

@@ -29,6 +29,9 @@ from .updates import warn_of_nan
 _TRIAL_INTERVAL = 8
 # Noise ends exact steps once it has shortened them to this share. One halving may be chance.
 _NOISY = 1 / 8
+# Below the first of these shares of its first loss, a model needs the short steps of trained
+# weights. Below the second even those would undo its precision, so exact steps go on.
+_TRAINED, _PRECISE = 1e-2, 1e-6
 
 
 class _Batches(Exception):
@@ -132,7 +135,10 @@ class BatchSteps:
 
         def on_entry() -> None:
             batches.skipped = 0
-            if self._calls_for_batches(solves=solves) and solver.allows_batches:
+            if (
+                self._calls_for_batches(last.value if last else math.nan, solves=solves)
+                and solver.allows_batches
+            ):
                 raise _Batches
 
         try:
@@ -150,27 +156,31 @@ class BatchSteps:
         batches.skipped = skipped
         return warn_of_nan(solver)
 
-    def _calls_for_batches(self, *, solves: bool) -> bool:
+    def _calls_for_batches(self, last_loss: float, *, solves: bool) -> bool:
         """Whether the loss that exact steps have just been given is to get a stochastic one."""
         solver, state, loss = self._solver, self._solver.state, self._session.entry_value
         batches, has_changed = state.batches, state.changes > 0
         was_fixed = batches.repeats >= MANY_REPEATS or solver.expects_fixed_data
+        is_stream = solver.keeps_changing or (has_changed and not batches.repeats)
         if has_changed:
             batches.note_change(state.counts.iterations)
-        else:
-            batches.repeats = max(batches.repeats + 1, MANY_REPEATS * solver.expects_fixed_data)
+        elif solver.expects_fixed_data:
+            batches.repeats = MANY_REPEATS
+        elif not math.isnan(last_loss):
+            batches.repeats += 1
         if was_fixed and not has_changed:
             batches.origin = batches.trial = None
         if math.isnan(batches.origin_loss):
             batches.origin_loss = loss
-        if solver.keeps_changing and state.auto.annealing.fraction <= _NOISY:
+        is_precise = 0 <= loss < _PRECISE * state.method.start_value
+        if solver.keeps_changing and state.auto.annealing.fraction <= _NOISY and not is_precise:
             return True
         if batches.trial:
             batches.trial = batches.trial.after(loss, is_unseen=has_changed)
             return not batches.trial.is_ahead(state.work.total)
         if not self._is_network:
-            # A loss that is not positive, such as a policy's, cannot show which steps are ahead.
-            return solver.keeps_changing and loss < 0 and not solves
+            # A loss that can be negative, such as a policy's, cannot show which steps are ahead.
+            return is_stream and min(loss, last_loss) < 0 and not solves
         if solves:
             return bool(solver.options.stochastic)
         return solver.keeps_changing or (has_changed and not was_fixed)
@@ -181,7 +191,8 @@ class BatchSteps:
         if batches.origin is not None and not 0 < 2 * session.entry_value < batches.origin_loss:
             session.parameters.load(batches.origin)
         elif solver.state.counts.iterations:
-            solver.stochastic.restart(is_trained=True)
+            has_fallen = 0 <= session.entry_value < _TRAINED * solver.state.method.start_value
+            solver.stochastic.restart(is_trained=has_fallen)
             batches.first_loss, batches.tried_at = 0.0, solver.state.work.total
         batches.is_on, batches.origin, batches.trial = True, None, None
         batches.note_change(solver.state.counts.iterations)

@@ -15,6 +15,7 @@ from ..auto.safeguard import safeguard_step
 from ..auto.steps.base import StepContext
 from ..auto.steps.newton import hessian_name
 from ..budget import Budget, Limits, Memory
+from ..graph.nodes import ignored_warning
 from ..least_squares.sample import Sample
 from ..linalg.devices import CPU
 from ..linalg.vectors import norm, norms
@@ -133,13 +134,15 @@ class Solver:
 
     @contextmanager
     def unreported(self) -> Iterator[None]:
-        """Leave the block's iterations out of the report and the history. Their work counts."""
+        """Leave the block's iterations out of the report, the history and the warnings."""
         state, method = self.state, self.state.method
         before = state.counts.iterations, self.history, state.detail, method.curvature
-        self.history = History()
+        self.history, warned = History(), state.checks.warned
         try:
-            yield
+            with ignored_warning("torch-trncg"):
+                yield
         finally:
+            state.checks.warned = warned
             state.counts.iterations, self.history, detail, state.method.curvature = before
             self.stop(Status.RUNNING, detail)
 

@@ -14,7 +14,7 @@ _WEIGHT, _TRAILS = 0.15, 0.3
 
 
 def observe_slope(lag: Tensor, slope: Tensor) -> None:
-    """Take in the loss's slope at the iterate, towards the average. Near a minimum it is negative."""
+    """Take in the slope from the iterate towards the average. Near a minimum it is negative."""
     lag.lerp_(slope.sign_(), _WEIGHT)
 
 

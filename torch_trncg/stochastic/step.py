@@ -62,7 +62,8 @@ class StochasticStep:
     @torch.no_grad()
     def load(self, *, average: bool) -> None:
         """Put the average or the iterate in the parameters."""
-        self._bind()
+        if not self._buffers:
+            self._bind()
         for buffers in self._buffers:
             buffers.load(average=average)
         self.progress.shows_average = average

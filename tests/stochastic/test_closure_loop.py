@@ -1,4 +1,4 @@
-"""What a network's trainer expects of the stochastic step, in the ordinary loop and on terms."""
+"""What a network's trainer expects of the stochastic step, with a closure and on terms."""
 
 import copy
 import io
@@ -7,62 +7,13 @@ import math
 import pytest
 import torch
 from helpers import flat, mlp, with_backward
+from networks import LOSSES, MODELS, X, Y, batch_loss, error_of
 from torch import nn
 from torch.nn import functional as F
-from torch_trncg.auto.stochastic import NAME
-from torch_trncg.kronecker.soap import Stacks, widest_axis
 
 from torch_trncg import TRNCG, LeastSquares, Term
 from torch_trncg.auto.contest import Contest
-from torch_trncg.kronecker import soap
-
-X = torch.linspace(0, 5000, 40_000, dtype=torch.float64).square().sin().view(-1, 4)
-Y = (X @ torch.linspace(-2, 2, 48, dtype=torch.float64).view(4, 12).sin()).tanh()
-
-
-class Through(nn.Module):
-    def __init__(self, function, *parts):
-        super().__init__()
-        self.function, self.parts, self.head = function, nn.ParameterList(parts), nn.Linear(8, 12)
-
-    def forward(self, x):
-        return self.head(self.function(x, *self.parts))
-
-
-MODELS = {
-    "plain": lambda: mlp(4, 16, 12),
-    "complex": lambda: Through(
-        lambda x, w: (x.to(w) @ w).tanh().real, torch.randn(4, 8, dtype=torch.complex128) / 4
-    ),
-    "embedding": lambda: Through(
-        lambda x, table: table((8 * x + 8).long() + 17 * torch.arange(4)).mean(1),
-        nn.Embedding(68, 8, sparse=True),
-    ),
-    "attention": lambda: Through(
-        lambda x, up, block: block(up(x).view(-1, 2, 4)).flatten(1),
-        nn.Linear(4, 8),
-        nn.TransformerEncoderLayer(4, 2, 8, 0.0, batch_first=True, norm_first=True),
-    ),
-    "recurrent": lambda: Through(
-        lambda x, cell: cell(x.view(-1, 2, 2))[0][:, -1], nn.LSTM(2, 8, batch_first=True)
-    ),
-    "grouped": lambda: Through(
-        lambda x, conv: conv(x.view(-1, 2, 2)).flatten(1), nn.Conv1d(2, 8, 2, groups=2)
-    ),
-    "normalised": lambda: nn.Sequential(
-        nn.Linear(4, 16), nn.BatchNorm1d(16), nn.Tanh(), nn.Dropout(0.05), nn.Linear(16, 12)
-    ),
-}
-LOSSES = {
-    "relative": lambda z, y: ((z - y).norm(dim=1) / (y.norm(dim=1) + 0.1)).mean(),
-    "absolute": F.l1_loss,
-    "likelihood": lambda z, y: F.poisson_nll_loss(z, y.exp()),
-}
-
-
-def batch_loss(model, step, loss=F.mse_loss):
-    rows = slice(32 * step % 9000, 32 * step % 9000 + 32)
-    return lambda: loss(model(X[rows]), Y[rows])
+from torch_trncg.stochastic.step import NAME
 
 
 def train(model, optimizer, steps, loss=F.mse_loss, wrap=lambda optimizer, closure: closure):
@@ -70,11 +21,6 @@ def train(model, optimizer, steps, loss=F.mse_loss, wrap=lambda optimizer, closu
         optimizer.step(wrap(optimizer, batch_loss(model, step, loss)))
     assert optimizer.report.curvature == NAME
     return optimizer
-
-
-def error_of(model):
-    with torch.no_grad():
-        return float((copy.deepcopy(model).eval()(X[9100:]) - Y[9100:]).norm() / Y[9100:].norm())
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -135,8 +81,7 @@ def test_a_closure_may_clip_its_gradient():
         return lambda: (closure(), nn.utils.clip_grad_norm_(model.parameters(), 0.01))[0]
 
     model = mlp(4, 16, 12)
-    with pytest.warns(UserWarning, match="in all but its stochastic steps"):
-        train(model, TRNCG(model.parameters()), range(200), wrap=clipped)
+    train(model, TRNCG(model.parameters()), range(200), wrap=clipped)
     assert error_of(model) < 0.15
 
 
@@ -188,37 +133,8 @@ def test_a_network_with_costly_gradients_spends_nothing_on_curvature():
     optimizer = TRNCG((model := mlp(4, 400, 400, 1)).parameters())
     for x, y in zip(X.split(1500)[:4], Y.split(1500), strict=False):
         optimizer.step(lambda x=x, y=y: F.mse_loss(model(x), y[:, :1]))
-    assert [row.curvature for row in optimizer.history] == [*3 * ["quasi-newton"], NAME]
+    assert [row.curvature for row in optimizer.history] == 4 * [NAME]
     assert optimizer.report.hvps == 0
-
-
-@pytest.mark.parametrize("widest", [1, 9, 40, 64])
-def test_a_kernel_is_rotated_along_each_axis_that_is_narrow_enough(widest):
-    kernel, stacks = torch.randn(40, 64, 9), Stacks([(40, 64, 3, 3)], widest, X.device)
-    bases = {n: torch.linalg.qr(torch.randn(1, n, n)).Q for _, n, _ in stacks.axes}
-    assert set(bases) == {n for n in kernel.shape if n <= widest}
-    each = [bases[n][0] if n in bases else torch.eye(n) for n in kernel.shape]
-    expected = torch.einsum("abc,ai,bj,ck->ijk", kernel, *each).flatten()
-    rotated, _ = stacks.into(kernel.flatten(), [*bases.values()])
-    assert torch.allclose(rotated.sort().values, expected.sort().values)
-    assert torch.allclose(stacks.out_of(rotated, [*bases.values()]), kernel.flatten())
-
-
-def test_the_size_of_a_group_changes_no_update(monkeypatch):
-    models = [model := mlp(4, 4, 5, 12), copy.deepcopy(model)]
-    for own, size, count in zip(models, (10**6, 10), (1, 3), strict=True):
-        monkeypatch.setattr(soap, "_GROUP", size)
-        soap.groups_of.cache_clear()
-        optimizer = train(own, TRNCG(own.parameters(), stochastic=True), range(30))
-        assert len(optimizer._solver.state.stochastic.soaps) == count
-    soap.groups_of.cache_clear()
-    assert torch.allclose(*(flat(own.parameters()) for own in models), atol=1e-6)
-
-
-def test_the_factors_of_a_wide_layer_keep_to_the_memory_given():
-    shapes, like = ((800, 40), (800,)), torch.zeros(1)
-    assert widest_axis(shapes, like, math.inf, 2**40) >= 800
-    assert 41 <= widest_axis(shapes, like, math.inf, 2**22) < 800
 
 
 @pytest.mark.parametrize(("exact_power", "winner"), [(0.1, True), (3.0, False)])

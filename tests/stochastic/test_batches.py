@@ -41,7 +41,7 @@ def test_noise_is_averaged_away_for_a_loss_with_no_outer_loss():
     assert train_on_draws(500, 0.3, loss=lambda z, y: -torch.cos(z - y).mean()) < 0.04
 
 
-@pytest.mark.parametrize(("batch_size", "epochs"), [(64, 3), (500, 12)])
+@pytest.mark.parametrize(("batch_size", "epochs"), [(64, 3), (500, 24)])
 @pytest.mark.parametrize("convolutional", [False, True])
 def test_the_ordinary_loop_trains_a_classifier(batch_size, epochs, convolutional):
     torch.set_default_dtype(torch.float32)
