@@ -76,7 +76,7 @@ STYLES = [
 def train(style, method, steps=4):
     torch.manual_seed(0)
     model, loss = regression()
-    optimizer = TRNCG(model.parameters(), method=method)
+    optimizer = TRNCG(model.parameters(), method=method, stochastic=False)
     for _ in range(steps):
         optimizer.step(lambda: style(optimizer, loss))
     return flat(model.parameters()), optimizer.report

@@ -165,6 +165,30 @@ def test_batches_and_pseudo_time_train_there(dtype):
     assert (net(t) - (-t).exp()).abs().max() < 1e-2
 
 
+def test_the_ordinary_loop_trains_there_and_hardly_reads(dtype):
+    parameters, loss = batches(DEVICE, dtype)
+    optimizer, first, reads = TRNCG(parameters), loss().item(), []
+    for _ in range(41):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+        reads.append(standin.STATE.reads)
+    # The count of skipped gradients is copied twice, for which a GPU does not wait.
+    assert reads[-1] - reads[0] <= 2
+    assert loss() < first / 2
+
+
+def test_the_ordinary_loop_trains_parameters_on_two_devices(dtype):
+    points = [torch.ones(3).to(device).requires_grad_() for device in (DEVICE, "cpu")]
+    optimizer = TRNCG(points)
+    for _ in range(100):
+        for point in points:
+            point.grad = point.detach() - 2
+        optimizer.step()
+    optimizer.eval()
+    assert flat(point.cpu() for point in points).tolist() == pytest.approx(6 * [2], abs=0.05)
+
+
 # Reads from the device in a step: for each closure call, for each product, and besides.
 READS = {
     "gauss-newton (dense)": (1, 0, 10),
@@ -183,7 +207,10 @@ READS_A_RETRY = 3
 def test_each_kind_of_step_keeps_its_scalars_on_the_device():
     excess = defaultdict(list)
     for name, options in [
-        *((name, {}) for name in ("fit", "kernel", "physics", "classifier", "valley", "saddle")),
+        *(
+            (name, {"stochastic": False})
+            for name in ("fit", "kernel", "physics", "classifier", "valley", "saddle")
+        ),
         ("batches", {}),
         ("valley", {"method": "newton-cg"}),
     ]:

@@ -61,7 +61,7 @@ def test_a_step_runs_without_tf32_and_puts_every_switch_back(fails, tf32):
         return 1 / 0 if fails else value
 
     try:
-        TRNCG(cell.parameters()).step(loss)
+        TRNCG(cell.parameters(), stochastic=False).step(loss)
     except ZeroDivisionError:
         assert fails
     assert set(seen) == {(False, False)}
@@ -82,7 +82,7 @@ def test_steps_that_overlap_in_two_threads(tf32):
             seen.append(torch.backends.cuda.matmul.allow_tf32)
             return loss()
 
-        TRNCG(model.parameters()).step(closure)
+        TRNCG(model.parameters(), stochastic=False).step(closure)
 
     second = threading.Thread(target=lambda: (first_in.wait(30), step(second_in, first_out)))
     second.start()

@@ -54,7 +54,7 @@ def auto(rank, style):
 
 def failures(rank, style):
     """Rank 1 fails at each evaluation in turn, the first included."""
-    (model, optimizer, closure), seen = replica(rank, style), []
+    (model, optimizer, closure), seen = replica(rank, style, stochastic=False), []
     for _ in range(3):
         for k in range(1, 100):
             before, calls = flat(model.parameters()), iter(range(1, 1000))
@@ -81,7 +81,7 @@ def error_of(call):
 
 
 def nan(rank):
-    model, optimizer, loss = replica(rank, "group")
+    model, optimizer, loss = replica(rank, "group", stochastic=False)
     message = error_of(lambda: optimizer.step(lambda: loss() * (math.nan if rank else 1)))
     start = flat(model.parameters())
 
@@ -110,6 +110,16 @@ def batches(rank):
         rows = torch.randint(400, (64 + rank,))
         optimizer.step(lambda rows=rows: mse_loss(model(x[rows]), y[rows]))
     return flat(model.state_dict().values()), optimizer.report.loss / first
+
+
+def ordinary_loop(rank, style):
+    (model, optimizer, loss), points = replica(rank, style), []
+    for _ in range(30):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+        points.append(flat(model.parameters()))
+    return torch.stack(points)
 
 
 def collective(rank):
@@ -252,6 +262,8 @@ if __name__ == "__main__":
     for style in STYLES:
         results[f"newton_cg {style}"] = newton_cg(rank, style)
         results[f"auto {style}"] = auto(rank, style)
+    for style in ("ddp", "group"):
+        results[f"loop {style}"] = ordinary_loop(rank, style)
     for style in STYLES[:3]:
         results[f"failures {style}"] = failures(rank, style)
     torch.save(results, folder / f"{rank}.pt")

@@ -76,6 +76,17 @@ def test_one_ranks_clock_or_callback_stops_all(ranks):
     assert torch.equal(first[2], second[2])
 
 
+@pytest.mark.parametrize("style", ["ddp", "group"])
+def test_the_ordinary_loop_matches_one_process_on_the_joined_data(ranks, style):
+    model, x, y = rank_program.problem()
+    optimizer = TRNCG(model.parameters())
+    mse_loss(model(x), y).backward()
+    optimizer.step()
+    first, second = ranks[f"loop {style}"]
+    assert torch.equal(first, second)
+    assert relative_error(first[0], flat(model.parameters())) < 1e-12
+
+
 def test_batches_and_buffers(ranks):
     (first, progress), (second, _) = ranks["batches"]
     assert torch.equal(first, second)

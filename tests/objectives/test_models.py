@@ -267,7 +267,7 @@ def test_a_jump_in_the_hessian_raises_no_false_alarm():
 
 def test_reentrant_checkpointing_is_named():
     model, x = between(Apply(lambda x, m: checkpoint(m, x, use_reentrant=True), mlp(4, 3, 4)))
-    optimizer = TRNCG(model.parameters())
+    optimizer = TRNCG(model.parameters(), stochastic=False)
     for closure in (lambda: model(x).sum(), with_backward(optimizer, lambda: model(x).sum())):
         with pytest.raises(RuntimeError, match="use_reentrant=False"):
             optimizer.step(closure)
@@ -288,7 +288,7 @@ def test_autocast_sees_each_new_point(method, inside):
 
 def test_batch_norm_statistics_move_once_a_step(method):
     model, x = between(nn.BatchNorm1d(4))
-    optimizer, norm = TRNCG(model.parameters(), method=method), model[1]
+    optimizer, norm = TRNCG(model.parameters(), method=method, stochastic=False), model[1]
     for step in range(1, 4):
         expected = 0.9 * norm.running_mean + 0.1 * model[0](x).mean(0)
         optimizer.step(lambda: (model(x).tanh() - x[:, :1]).square().mean())
@@ -306,7 +306,7 @@ def test_dropout_draws_once_a_step(method):
     torch.manual_seed(5)
     expected = [F.dropout(torch.ones(40, 1), 0.2) for _ in range(3)]
     torch.manual_seed(5)
-    optimizer = TRNCG(model.parameters(), method=method)
+    optimizer = TRNCG(model.parameters(), method=method, stochastic=False)
     for mask in expected:
         masks.clear()
         optimizer.step(loss)

@@ -15,6 +15,7 @@ from ..budget import LimitReached, Limits
 from ..closures.capture import Closure
 from ..closures.chunked import Chunked
 from ..closures.refusals import Accumulation
+from ..objectives.trial_errors import is_numerical
 from ..report import Status
 from ..stochastic.guard import ALL_SKIPPED, MOST_SKIPPED
 from ..units.sizes import FEW
@@ -114,7 +115,10 @@ class BatchSteps:
         is_first = state.current is None
         try:
             session.compare(solver, closure, state.current.x if state.current else None)
-        except NotFinite:
+        except Exception as error:
+            # The last loss was defined at this point, so one that is not is another.
+            if not is_numerical(error):
+                raise
             batches.note_change(iterations)
             return False
         assert state.current is not None

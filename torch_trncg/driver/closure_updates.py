@@ -24,6 +24,8 @@ def stochastic_step(session: Session, solver: Solver, closure: Closure) -> None:
     state, stochastic = solver.state, solver.stochastic
     layers = statistics.tracking(session.normalisations(solver, closure))
     interval = min(1 + stochastic.progress.calls // _SLOWING, _STATISTICS_INTERVAL)
+    if session.box and not stochastic.progress.calls:
+        session.parameters.load(session.start())
     stochastic.follow_edits(session.groups)
     try:
         with statistics.frozen(() if solver.accumulates else layers):

@@ -192,6 +192,7 @@ class Session:
             found = [buffer.clone() for buffer in buffers]
         for buffer, value in zip(buffers, found, strict=True):
             buffer.copy_(value)
+        share_buffers(model_state.replicated)
         if group := self.group or (model_state.replicated and model_state.replicated.process_group):
             self.ranks = Ranks.without_limits(group, self.parameters.device)
 

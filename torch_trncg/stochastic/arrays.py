@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..budget import ENTRY
+
 Shape = tuple[int, ...]
 
 # A kernel's axes are joined with its inputs while together they are no wider than this.
@@ -63,9 +65,9 @@ def widest_axis(arrays: Sequence[Array], weights: int, memory: int) -> int:
 
 
 def rotation_flops(arrays: Sequence[Array], widest: int) -> float:
-    """In a step, each axis takes two products, half of a moment, and its share of a refresh."""
+    """For each axis: two products, half of a moment, five passes, and its share of a refresh."""
     axes = [(math.prod(array.shape), n) for array in arrays for n in array.shape if 1 < n <= widest]
-    return sum((5 * entries + n * n) * n for entries, n in axes)
+    return sum((5 * n + 5 * ENTRY) * entries + n**3 for entries, n in axes)
 
 
 def _folded(shape: Shape) -> Shape:

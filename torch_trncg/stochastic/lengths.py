@@ -69,7 +69,7 @@ def shares(counts: Tensor, distances: Tensor, is_trained: Tensor, is_new: Tensor
     such as a head, may be far ahead of the others.
     """
     usual = _LENGTH * (counts / _WARM_UP).clamp_(max=1) * (1 + counts / _DECAY).rsqrt_()
-    most = _MOST_SPREAD * distances.where(is_trained, torch.nan).nanquantile(0.5)
+    most = _MOST_SPREAD * distances.masked_fill(~is_trained, torch.nan).nanmedian()
     counted = distances.where(is_new, distances.minimum(most)).clamp_(min=_LEAST_DISTANCE)
     return usual.minimum(counted / counts.sqrt()).where(is_trained, usual)
 
