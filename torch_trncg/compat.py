@@ -141,11 +141,12 @@ class LBFGS(BaseOptimizer, _Original):
             progress.tolerances, progress.met_at = tolerances, None
             if solver.state.status is Status.SETTLED:
                 solver.stop(Status.RUNNING)
-        counts.setdefault("func_evals", 0)
-        counts.setdefault("n_iter", 0)
+        before = {name: counts.get(name, 0) for name in ("func_evals", "n_iter")}
         calls = solver.state.counts.closure_evals
         returned, share = self._steps_on(closure).lbfgs_step(closure, options)
         calls = solver.state.counts.closure_evals - calls
+        # Stochastic steps keep their state here too, and may have replaced the dictionary.
+        (counts := self.state[self._params[0]]).update(before)
         progress.idle = progress.idle + 1 if share is None else 0
         counts["n_iter"] += _iterations(options, share, progress.idle)
         counts["func_evals"] += max(

@@ -132,7 +132,7 @@ class BatchSteps:
     def _exact_step(self, exact: Callable[..., Any], *, solves: bool) -> Any:
         session, solver, state = self._session, self._solver, self._solver.state
         batches, last = state.batches, state.current
-        if last is None and not (state.counts.iterations or solves):
+        if last is None and solver.allows_batches and not (state.counts.iterations or solves):
             batches.origin, batches.origin_loss = session.start(), math.nan
         elif last and batches.origin is not None and not torch.equal(session.start(), last.x):
             batches.origin = None
