@@ -186,10 +186,10 @@ class TRNCG(BaseOptimizer):
         if watch:
             watch.begin(None if isinstance(closure, LeastSquares) else closure)
         try:
-            solver.expects_fixed_data = True
+            solver.expects_fixed_data, solver.is_validated = True, watch is not None
             drive(solver, step, max_iter, progress, stops)
         finally:
-            solver.expects_fixed_data = False
+            solver.expects_fixed_data = solver.is_validated = False
             if watch:
                 watch.finish()
         self._steps_on(closure).finish(closure, limits)

@@ -16,7 +16,7 @@ class Status(Enum):
         MAX_ITER, MAX_TIME, MAX_HVPS: The run has reached that limit.
         STOPPED: The callback returned `True`.
         SETTLED: `compat.LBFGS` has met LBFGS's tolerances.
-        EARLY_STOP: The value from `validate` has stopped falling.
+        EARLY_STOP: A network has begun to fit noise, or `validate` has stopped falling.
         SUSPECT: The loss is low, but the point may not solve the equations.
 
     Example:
@@ -64,8 +64,7 @@ MESSAGES = {
     Status.MAX_HVPS: "The run reached max_hvps. Call run again, or raise max_hvps, to go on.",
     Status.STOPPED: "The callback stopped the run. Call run again to go on.",
     Status.EARLY_STOP: (
-        "The held-out value has stopped falling. Keep this point, or add data or weight decay to "
-        "get further."
+        "Further steps would fit noise. Keep this point, or add data or weight decay to get further."
     ),
     Status.SUSPECT: "This may be a false solution, so do not rely on it.",
     Status.SETTLED: (

@@ -1,7 +1,5 @@
 """The parts of the stochastic step, against dense algebra and closed forms."""
 
-import math
-
 import pytest
 import torch
 from helpers import mlp
@@ -79,7 +77,7 @@ def test_the_first_step_on_an_entry_is_the_warm_ups_share_of_its_tensors_size():
     optimizer, before = TRNCG([weight], step_scale=2), weight.detach().clone()
     weight.grad = torch.tensor([[1e-9, -2e-5], [7, 0]])
     optimizer.step()
-    share = 2 * 0.2 / 20 / math.sqrt(1 + 1 / 40)
+    share = 2 * 0.2 / 20 / 1.01**0.75
     assert torch.allclose(before - weight, 3 * share * torch.tensor([[1, -1.0], [1, 0]]))
     moved = (weight - before).square().mean().sqrt().item()
     assert optimizer.report.step_length == pytest.approx(moved / 3)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..auto.annealing import Annealing
 from ..auto.contest import Contest
+from ..auto.overfitting import FITS_NOISE, Overfitting
 from ..auto.safeguard import safeguard_step
 from ..auto.steps.base import StepContext
 from ..auto.steps.newton import hessian_name
@@ -18,7 +19,7 @@ from ..budget import Budget, Limits, Memory
 from ..graph.nodes import ignored_warning
 from ..least_squares.sample import Sample
 from ..linalg.devices import CPU
-from ..linalg.vectors import norm, norms
+from ..linalg.vectors import norms
 from ..methods.base import Context, Outcome
 from ..methods.newton import Newton
 from ..methods.newton_cg import NewtonCG
@@ -26,13 +27,13 @@ from ..methods.region import Region
 from ..methods.state import RegionState
 from ..methods.trace import Trace, TraceRegion
 from ..objectives.base import CheckResults
-from ..objectives.differences import measure_noise
-from ..objectives.point import Point, differs
+from ..objectives.point import Point
 from ..options import Options
 from ..report import CHANGING, FINAL, MANY_ROWS, PSEUDO_TIME, Report, Status, message_of
 from ..stochastic.step import NAME, StochasticStep
 from ..watching.history import History
 from . import termination
+from .recognition import has_changed
 from .resuming import Resumption
 from .state import Iterate, State, bounds_digest, snapshot
 from .termination import StoppingRule
@@ -44,8 +45,6 @@ METHODS: dict[str, Callable[[Point, Context], Outcome]] = {
     "newton": lambda point, context: Newton(context).iterate(point),
     "trace": lambda point, context: Trace(context).iterate(point),
 }
-# Summing the same terms in another order moves a loss by up to about this many ulps.
-_REORDERING_ULPS = 16
 
 
 class NotFinite(ValueError):
@@ -62,10 +61,13 @@ class Solver:
         self._borrower: weakref.ref[Point] | None = None
         # Whether the program has asked for a whole run, as it does on data that stays.
         self.expects_fixed_data = False
+        # Whether the program judges the run by held-out data of its own.
+        self.is_validated = False
 
     @property
     def done(self) -> bool:
-        return self.state.status in FINAL
+        status = self.state.status
+        return status in FINAL or (status is Status.EARLY_STOP and self.state.overfitting.is_seen)
 
     @property
     def is_sample(self) -> bool:
@@ -167,6 +169,7 @@ class Solver:
         state.changes = state.changes + 1 if self._is_new_loss else 0
         if is_new := is_resampled or self._is_new_loss or not same_x:
             self._resumption, state.auto.safeguard_due = Resumption(), False
+            state.overfitting = Overfitting(flops=state.overfitting.flops)
             state.lbfgs.started_at, state.lbfgs.met_at = state.work.total, None
         if is_new or not self.done:
             self.stop(Status.UNBOUNDED if point.is_unbounded else Status.RUNNING)
@@ -186,6 +189,8 @@ class Solver:
         self._is_new_loss = False
         if end is not point:
             self.state.counts.iterations += 1
+            if self._stops_at_noise and self.state.overfitting.observe(end, self.state.method):
+                self.stop(Status.EARLY_STOP, FITS_NOISE)
             self.history._add(replace(self.report(), terms=None, rows=None, factors=None))
             rule.goes_on(point, end)
         return end
@@ -229,6 +234,17 @@ class Solver:
             factors={term.name: term.factor for term in state.terms if term.factor} or None,
             inertias=inertias or None,
         )
+
+    @property
+    def _stops_at_noise(self) -> bool:
+        """Whether all of the data is in view, and the program has not asked for the minimum."""
+        state, options = self.state, self.options
+        is_whole = state.sample.is_whole or not state.sample.terms
+        is_fixed = not (self.keeps_changing or state.batches.trial)
+        is_default = options.method == "auto" and not (
+            options.requests_certificate or self.is_validated
+        )
+        return is_whole and is_fixed and is_default and not self.done
 
     @property
     def _fits_noise(self) -> bool:
@@ -304,28 +320,11 @@ class Solver:
 
     def _has_changed(self, point: Point, *, same_x: bool) -> bool:
         """Whether the loss at the last point has changed. It is not tested after new bounds."""
-        last, objective = self.state.current, point.objective
+        last = self.state.current
         if last is None or last.bounds != bounds_digest(point):
             return False
-        value = point.value if same_x else objective.evaluate(last.x, first_order=last.fused).value
-        if value == last.value or not differs(value, last.value, _REORDERING_ULPS * objective.eps):
-            return same_x and self._has_other_gradient(point, last)
-        return not (same_x and self._is_rounding(point, abs(value - last.value)))
-
-    def _has_other_gradient(self, point: Point, last: Iterate) -> bool:
-        """Two losses can agree in value, as at zero, or where a large constant hides the rest."""
-        if point.derivative is last.gradient:
-            return False
-        rounding = math.sqrt(point.objective.eps) * norm(last.gradient.vector)
-        change = norm(point.derivative.vector - last.gradient.vector)
-        return change > rounding + (self.state.method.findings.grad_tol or 0.0)
-
-    def _is_rounding(self, point: Point, difference: float) -> bool:
-        """Whether a change in the loss is rounding, as from a GPU's sums in a varying order."""
-        eps, size, first = point.objective.eps, abs(point.value), self.state.method.start_value
-        most = _REORDERING_ULPS * eps * math.sqrt(size * max(first, size)) + math.sqrt(eps) * size
-        plausible = difference <= most and not self.options.stochastic
-        return plausible and difference <= 4 * measure_noise(point)
+        is_random = bool(self.options.stochastic)
+        return has_changed(point, last, self.state.method, same_x=same_x, is_random=is_random)
 
 
 def _require_finite(point: Point) -> None:

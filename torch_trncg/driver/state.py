@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..auto.accelerated import Accelerated
 from ..auto.contest import Contest
+from ..auto.overfitting import Overfitting
 from ..budget import Counts, Work
 from ..closures.gradient import Gradient
 from ..least_squares.sample import Sample
@@ -71,6 +72,7 @@ class State:
     checks: CheckResults = field(default_factory=CheckResults)
     method: MethodState = field(default_factory=MethodState)
     auto: Accelerated = field(default_factory=Accelerated)
+    overfitting: Overfitting = field(default_factory=Overfitting)
     lbfgs: LBFGSState = field(default_factory=LBFGSState)
     batches: Batches = field(default_factory=Batches)
     # The largest `lr` so far, to which each group's is taken as a ratio.

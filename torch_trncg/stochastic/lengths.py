@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 # A step's length over its tensor's size, the updates of the warm-up, and the count of updates from
-# which the length falls as 1/√k.
-_LENGTH, _WARM_UP, _DECAY = 0.2, 20, 40
+# which the length falls as this power of 1/k.
+_LENGTH, _WARM_UP, _DECAY, _POWER = 0.2, 20, 100, 0.75
 # A trained tensor counts as having moved at least this share of its size, and at most this many
 # times as far as the median one.
 _LEAST_DISTANCE, _MOST_SPREAD = 1e-3, 2.0
@@ -68,7 +68,7 @@ def shares(counts: Tensor, distances: Tensor, is_trained: Tensor, is_new: Tensor
     of an embedding that no batch uses can have a steady gradient for ever, so only a new matrix,
     such as a head, may be far ahead of the others.
     """
-    usual = _LENGTH * (counts / _WARM_UP).clamp_(max=1) * (1 + counts / _DECAY).rsqrt_()
+    usual = _LENGTH * (counts / _WARM_UP).clamp_(max=1) * (1 + counts / _DECAY).pow_(-_POWER)
     most = _MOST_SPREAD * distances.masked_fill(~is_trained, torch.nan).nanmedian()
     counted = distances.where(is_new, distances.minimum(most)).clamp_(min=_LEAST_DISTANCE)
     return usual.minimum(counted / counts.sqrt()).where(is_trained, usual)
