@@ -179,3 +179,13 @@ def test_a_stiff_small_parameter_beside_a_large_one_is_solved_to_the_end():
     x, report = solve(brown, [1.0, 1.0])
     assert report.loss < 1e-24
     assert x.tolist() == pytest.approx([1e6, 2e-6], rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["auto", "newton-cg", "newton"])
+def test_the_rounding_of_a_singular_quadratic_is_not_followed(name):
+    for _ in range(12):
+        normal = torch.randn(2)
+        trough = lambda v, n=normal: v @ torch.outer(n, n) @ v / 2 - 3 * n @ v
+        x, report = solve(trough, [0.0, 0.0], method=name)
+        assert report.converged
+        assert (report.loss, float(normal @ x)) == pytest.approx((-4.5, 3), rel=1e-7)

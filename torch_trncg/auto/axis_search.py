@@ -8,14 +8,12 @@ import math
 import struct
 from dataclasses import dataclass
 
+from ..methods.drift import SIGNIFICANT
 from ..objectives.axes import change_at, positions_from
 from ..objectives.differences import measure_noise
 from ..objectives.point import Point
 from ..report import PLATEAU
 from ..units.sizes import singles
-
-# A change is significant if it is this many times the noise.
-SIGNIFICANT = 10
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,16 @@
 """Algorithm 4 as `auto` runs it: in the problem's own units, unless the user gave a tolerance."""
 
+import math
 from dataclasses import replace
 
+from ..linalg.vectors import norm
 from ..methods.base import Context, Outcome
 from ..methods.newton_cg import NewtonCG
 from ..methods.oracle import Oracle
 from ..methods.tolerances import Tolerances
 from ..methods.trust_region import STILL_CURVED, status_of
 from ..objectives.point import Point
+from ..units.sizes import FEW
 from .rescaling import View, in_own_units
 
 
@@ -38,10 +41,14 @@ def _tested(point: Point, context: Context) -> Outcome:
 def _restated(outcome: Outcome, view: View, context: Context) -> Outcome:
     view.restate_findings()
     point, findings = outcome.point.original, context.state.findings
-    small = point.grad_norm <= (findings.grad_tol or 0.0)
+    small, smallest = point.grad_norm <= (findings.grad_tol or 0.0), findings.min_eigenvalue or 0.0
     if outcome.detail == STILL_CURVED and small and view.point is not point:
         # Near a degenerate minimum, rescaling magnifies a curvature that is next to nothing. A
         # true saddle is still found, by the steps that are tried before the run ends.
         outcome = _tested(point, context)
         context.state.findings.hessian_norm = findings.hessian_norm
+    elif view.point is not point and len(point.x) <= FEW and smallest < 0:
+        # The whole Hessian bounds the curvature more tightly than an ε_H from other units does.
+        error = point.objective.product_error * norm(point.hessian()) / len(point.x) ** 0.5
+        findings.curvature_tol = min(findings.curvature_tol or math.inf, error - smallest)
     return replace(outcome, point=point)

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 from ..budget import ADVANCE
 from ..methods.base import Context, Outcome
+from ..methods.drift import SIGNIFICANT
 from ..methods.state import Findings
 from ..methods.tolerances import rounding
 from ..objectives.differences import measure_noise
 from ..objectives.point import Point
 from ..report import Status
 from .accelerated import Accelerated
-from .axis_search import SIGNIFICANT, Plateau, search_axes, significant_change
+from .axis_search import Plateau, search_axes, significant_change
 from .safeguard import safeguard_step
 from .steps.base import StepContext
 from .steps.newton import ExactNewton

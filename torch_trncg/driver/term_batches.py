@@ -26,9 +26,7 @@ def stochastic_iteration(session: Session, solver: Solver, sampling: Sampling) -
     evaluator, sample = sampling.evaluator, state.sample
     first = sum(t.cost.of(min(t.cost.first_count, t.size)) for t in sample.terms)
     flops, calls = evaluator.mean([first, sum(t.cost.calls for t in sample.terms)])
-    own = state.stochastic or Stochastic.start(
-        sampling.best, flat, 3 * flops, solver.memory
-    )
+    own = state.stochastic or Stochastic.start(sampling.best, flat, 3 * flops, solver.memory)
     # A batch's arithmetic is twice its other costs: the calls, and the update.
     others = calls + own.update_flops(flat)
     multiple = min(max(2 * others / (flops - calls + 1), 1), _LARGEST_BATCH)

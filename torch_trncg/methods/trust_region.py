@@ -1,12 +1,14 @@
 """The loop that Algorithm 1, Algorithm 4 and TRACE share, and the paper's termination test."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Protocol
 
 from ..linalg.eigen_oracle import Finding
 from ..objectives.point import Point
 from ..report import Status
 from .base import Context, Outcome
+from .drift import is_drift
 from .oracle import Oracle
 from .region import Region, TrialStep
 from .state import Findings
@@ -52,7 +54,7 @@ class TrustRegionMethod(ABC):
         )
         self.region.widen_past_noise(point, tolerances.noise)
         subproblem = self.subproblem(point, tolerances)
-        if trial := self.region.search(point, subproblem.step, tolerances.noise):
+        if trial := self._search(point, subproblem.step, tolerances):
             return Outcome(trial)
         if trial := self._escape(point, subproblem.oracle, tolerances):
             return Outcome(trial)
@@ -62,7 +64,16 @@ class TrustRegionMethod(ABC):
     def advance(self, point: Point) -> Point | None:
         """The method's own step alone, with no termination test, for use as a proposal."""
         tolerances = Tolerances.at(point, self.context, self.region.radius)
-        return self.region.search(point, self.subproblem(point, tolerances).step, tolerances.noise)
+        return self._search(point, self.subproblem(point, tolerances).step, tolerances)
+
+    def _search(
+        self, point: Point, step: Callable[[float], TrialStep | None], tolerances: Tolerances
+    ) -> Point | None:
+        """The accepted trial. With no ε_g to stop at, a gain that is only rounding is none."""
+        trial = self.region.search(point, step, tolerances.noise)
+        if trial and tolerances.automatic and is_drift(point, trial, self.context):
+            return None
+        return trial
 
     def _escape(self, point: Point, oracle: Oracle, tolerances: Tolerances) -> Point | None:
         """Before giving up, try any negative curvature, from a radius that rounding has not cut."""
@@ -72,7 +83,7 @@ class TrustRegionMethod(ABC):
             return step if step and step.decrease > tolerances.noise else None
 
         self.region.reopen()
-        return self.region.search(point, significant_step, tolerances.noise)
+        return self._search(point, significant_step, tolerances)
 
 
 def status_of(point: Point, context: Context, oracle: Oracle, tolerances: Tolerances) -> Outcome:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ...methods.base import Context
+from ...methods.drift import is_drift
 from ...objectives.point import Point
 from ...options import Options
 from ..model_reader import ModelReader
@@ -53,7 +54,8 @@ def longest_step(point: Point, context: Context) -> float:
 
 
 def acceptable(point: Point, trial: Point, rho: float, context: Context) -> bool:
-    return rho >= context.options.accept_ratio and trial.value < point.value and trial.is_valid
+    is_lower = rho >= context.options.accept_ratio and trial.value < point.value
+    return is_lower and trial.is_valid and not is_drift(point, trial, context)
 
 
 def shortened(point: Point, trial: Point | None, fraction: float) -> Point | None:

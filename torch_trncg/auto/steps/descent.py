@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...budget import CALL, LimitReached
 from ...linalg.vectors import dots, norm, root_of, widen
+from ...methods.drift import is_drift
 from ...objectives.point import Point
 from .base import StepContext, longest_step
 from .line_search import line_search
@@ -68,7 +69,7 @@ class Descent:
     ) -> Point | None:
         direction, slope, length = self._direction(point, inverse)
         found = line_search(point, direction, slope, context, radius / (length or 1.0))
-        if found is None:
+        if found is None or is_drift(point, found[0], context):
             inverse.reset()
             self.length = self.clamped = None
             return None

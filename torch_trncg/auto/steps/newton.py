@@ -12,6 +12,7 @@ from ...linalg.dense import cholesky
 from ...linalg.more_sorensen import ExactSubproblem
 from ...linalg.vectors import dot, norm, widen
 from ...methods.base import Context
+from ...methods.drift import is_drift
 from ...methods.newton_cg import NewtonCG
 from ...methods.region import Region, TrialStep, ratio
 from ...methods.state import RegionState
@@ -65,9 +66,11 @@ class ExactNewton:
             return TrialStep(vector, decrease, solution.multiplier) if decrease > from_x else None
 
         region = _CorrectingRegion(context, self.region, hessian, noise)
-        if (trial := region.search(point, step, noise)) is None:
+        trial = region.search(point, step, noise)
+        if trial is None or is_drift(point, trial, context):
             region.reopen()
-        return trial and trial.original
+            return None
+        return trial.original
 
 
 @dataclass
