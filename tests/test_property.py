@@ -1,4 +1,4 @@
-"""Random small models and losses, against dense references."""
+"""Random small models and losses, against dense references and closed forms."""
 
 import random
 
@@ -9,6 +9,8 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
+from experiments.answers.quadratics import FAMILIES
+from experiments.answers.runs import SOLVED, quadratic_outcome
 from experiments.bench.meters import current_point
 from torch_trncg import TRNCG
 
@@ -84,3 +86,9 @@ def test_products_descent_and_certificates(seed, method):
     assert dense_gradient(loss, parameters).norm() <= 1e-6
     smallest = torch.linalg.eigvalsh(difference_hessian(loss, parameters))[0]
     assert -1e-4 <= smallest <= report.min_eigenvalue + 1e-7
+
+
+@pytest.mark.parametrize(("family", "draws"), list(zip(FAMILIES, (40, 12, 12), strict=True)))
+def test_generated_quadratics_are_solved(family, draws):
+    ends = {seed: quadratic_outcome(family, seed) for seed in range(draws)}
+    assert {seed: end for seed, end in ends.items() if end[0] != SOLVED} == {}

@@ -10,7 +10,6 @@ from tqdm import tqdm
 
 from ..config import from_command_line, require_positive
 from ..store import markdown_table
-from .problems import draw
 from .runs import FAULTS, REFUSED, SOLVED, UNSOLVED, run_block
 
 BLOCK = 100
@@ -26,29 +25,22 @@ class Settings:
         require_positive(self, "draws", "workers")
 
 
-def group_of(seed: int) -> str:
-    problem = draw(seed)
-    if problem.entry == "scipy, no jac":
-        return "float64, differences"
-    return f"{str(problem.dtype).removeprefix('torch.')}, exact gradients"
-
-
 def main() -> None:
     settings = from_command_line(Settings, "configs/answers.toml", __doc__)
     blocks = [range(settings.draws)[low : low + BLOCK] for low in range(0, settings.draws, BLOCK)]
     with ProcessPoolExecutor(settings.workers, multiprocessing.get_context("spawn")) as pool:
         done = pool.map(partial(run_block, settings.output), blocks)
         runs = [run for block in tqdm(done, total=len(blocks), disable=None) for run in block]
-    counts, rows = Counter((group_of(seed), name) for seed, name, _ in runs), []
+    counts, rows = Counter((group, name) for group, _, name, _ in runs), []
     for group in sorted({group for group, _ in counts}):
         faults = sum(counts[group, name] for name in FAULTS)
         valid = counts[group, SOLVED] + counts[group, UNSOLVED] + faults
         share = f"{counts[group, SOLVED] / max(valid, 1):.1%}"
         rows.append([group, str(valid), share, str(faults), str(counts[group, REFUSED])])
     print(markdown_table(["Problems", "Runs", "Solved", "Faults", "Not finite at the start"], rows))
-    for seed, name, text in runs:
+    for group, seed, name, text in runs:
         if name in FAULTS:
-            print(f"Seed {seed} {name}: {text}")
+            print(f"Seed {seed} ({group}) {name}: {text}")
 
 
 if __name__ == "__main__":

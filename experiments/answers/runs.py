@@ -13,10 +13,10 @@ from torch_trncg.compat import LBFGS
 
 from ..store import Store
 from .problems import Problem, draw
+from .quadratics import FAMILIES, MAX_ITER
 
 SOLVED, UNSOLVED, REFUSED = "solved", "unsolved", "not finite at the start"
 FAULTS = ("claims a wrong point", "raises", "leaves its bounds", "moves a masked entry")
-MAX_ITER = 200
 
 
 def outcome(problem: Problem) -> tuple[str, str]:
@@ -33,24 +33,46 @@ def outcome(problem: Problem) -> tuple[str, str]:
     text = f"{report.status} at z = {x / problem.scale} after {report.iterations}: {report.message}"
     if "NaN or infinite at x0" in report.message:
         return REFUSED, text
-    claims = report.status in (Status.CONVERGED, Status.FIRST_ORDER)
-    faults = (
-        report.status is Status.UNBOUNDED or (claims and not problem.is_solved_at(x)),
-        False,
-        any((call < problem.lower).any() or (call > problem.upper).any() for call in calls),
-        (x != start)[problem.mask].any(),
-    )
-    ends = report.status is not Status.MAX_ITER and report.status is not Status.RUNNING
-    result = SOLVED if ends and problem.is_solved_at(x) else UNSOLVED
-    return next((name for name, found in zip(FAULTS, faults, strict=True) if found), result), text
+    if any((call < problem.lower).any() or (call > problem.upper).any() for call in calls):
+        return FAULTS[2], text
+    if (x != start)[problem.mask].any():
+        return FAULTS[3], text
+    return _verdict(report, problem.is_solved_at(x)), text
+
+
+def quadratic_outcome(family: str, seed: int) -> tuple[str, str]:
+    """The same for a draw from one of `FAMILIES`."""
+    try:
+        report, is_solved = FAMILIES[family](seed)
+    except Exception as error:
+        return FAULTS[1], repr(error)
+    text = f"{report.status} at loss {report.loss} after {report.iterations}: {report.message}"
+    return _verdict(report, is_solved), text
 
 
 def run_block(output: str, seeds: range) -> list[list]:
+    """Each run's group, seed, outcome and description. Every tenth seed also draws quadratics."""
     torch.set_num_threads(1)
-    store = Store(output)
-    if store.get(seeds.start, seeds.stop) is None:
-        store.put([[seed, *outcome(draw(seed))] for seed in seeds], seeds.start, seeds.stop)
-    return store.get(seeds.start, seeds.stop)
+    store, key = Store(output), ("groups", seeds.start, seeds.stop)
+    if store.get(*key) is None:
+        runs = [[_group_of(draw(seed)), seed, *outcome(draw(seed))] for seed in seeds]
+        runs += [[f, seed, *quadratic_outcome(f, seed)] for f in FAMILIES for seed in seeds[9::10]]
+        store.put(runs, *key)
+    return store.get(*key)
+
+
+def _group_of(problem: Problem) -> str:
+    if problem.entry == "scipy, no jac":
+        return "float64, differences"
+    return f"{str(problem.dtype).removeprefix('torch.')}, exact gradients"
+
+
+def _verdict(report: Report, is_solved: bool) -> str:
+    claims = report.status in (Status.CONVERGED, Status.FIRST_ORDER)
+    if report.status is Status.UNBOUNDED or (claims and not is_solved):
+        return FAULTS[0]
+    ends = report.status not in (Status.MAX_ITER, Status.RUNNING)
+    return SOLVED if ends and is_solved else UNSOLVED
 
 
 def _in_numpy(problem: Problem, note: Callable[[np.ndarray], None]) -> tuple:
