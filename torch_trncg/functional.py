@@ -28,8 +28,11 @@ from .options import Options
 from .report import NOT_FINITE, Report, Status
 from .uncertainty.covariance import covariance_at
 from .uncertainty.inverse_hessian import InverseHessian
+from .uncertainty.likelihood import from_hessian
+from .uncertainty.means import require_sum
+from .uncertainty.noise import Noise
 from .uncertainty.result import Covariance
-from .uncertainty.squares import NOT_SQUARES, read_squares, require_room
+from .uncertainty.squares import NOT_SQUARES, from_jacobian, read_squares, require_room
 
 _NO_CONSTRAINTS = (
     "torch-trncg takes no constraints other than bounds. Use SciPy's "
@@ -231,12 +234,16 @@ def _estimator(
         require_room(size, size, objective.budget.memory)
     if covariance is True:
         read_squares(start)
+    elif covariance:
+        require_sum(start)
 
     def at(x: Tensor) -> Covariance | None:
         if not covariance:
             return None
         objective.budget.limits = Limits()
-        return covariance_at(objective.evaluate(x), split, covariance == "likelihood")
+        end = objective.evaluate(x)
+        scatter = from_jacobian(end, Noise({"": None})) if covariance is True else from_hessian(end)
+        return covariance_at(end, scatter, split)
 
     return at
 
@@ -246,7 +253,9 @@ def _inverse_hessian(callables: Callables, x: Any, bounds: Any, options: Options
     point = _evaluated(Solver(options), callables, x, bounds)
     if not point.is_valid:
         return np.full((len(x), len(x)), np.nan)
-    return options.sign * covariance_at(point, list, True).matrix.numpy()
+    # Unlike a covariance, this matrix has its meaning at any point.
+    scatter = replace(from_hessian(point), is_minimum=True)
+    return options.sign * covariance_at(point, scatter, list).matrix.numpy()
 
 
 def _solver(options: dict[str, Any]) -> Solver:

@@ -4,24 +4,28 @@ import numpy as np
 import pytest
 import torch
 from helpers import with_backward
+from scipy.optimize import Bounds
 
 from torch_trncg import TRNCG, minimize
 from torch_trncg.compat import LBFGS
 
 
-def test_two_arrays_of_two_entries_are_pairs_with_a_warning():
-    with pytest.warns(UserWarning, match="torch-trncg"):
-        result = minimize(
-            np.linalg.norm, np.array([1.5, 7]), bounds=(np.array([1, 2]), np.array([6, 8]))
-        )
-    assert result.x.tolist() == [1, 6]
+@pytest.mark.parametrize(
+    "bounds", [(np.array([1, 2]), np.array([6, 8])), [None, (0, 1)], [(0, 0.25), None]]
+)
+def test_what_may_not_be_a_pair_for_each_entry_is_refused_by_minimize(bounds):
+    with pytest.raises(ValueError, match=r"Write scipy\.optimize\.Bounds"):
+        minimize(np.linalg.norm, [1.5, 7], bounds=bounds)
 
 
-def test_pairs_given_to_the_optimizer_are_lower_and_upper_with_a_warning():
-    x = torch.zeros(2, requires_grad=True)
-    with pytest.warns(UserWarning, match="torch-trncg"):
-        TRNCG([x], bounds=[(-1, 2), (-1, 2)]).run(lambda: x.square().sum())
-    assert x.tolist() == [-1, 2]
+def test_what_may_be_a_pair_for_each_entry_is_refused_by_the_optimizer():
+    with pytest.raises(ValueError, match=r"Write scipy\.optimize\.Bounds"):
+        TRNCG([torch.zeros(2, requires_grad=True)], bounds=[(-1, 2), (-1, 2)])
+
+
+@pytest.mark.parametrize("bounds", [Bounds([1, 2], [6, 8]), [(1, 6), (2, 8)], ([1, 2], 9)])
+def test_plain_bounds_on_two_entries_are_kept(bounds):
+    assert minimize(np.linalg.norm, [1.5, 7], bounds=bounds).x.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("kind", [TRNCG, LBFGS])
@@ -42,9 +46,3 @@ def test_an_edit_to_a_bounds_tensor_is_seen(through_data):
     (lower.data if through_data else lower)[1] = 3
     optimizer.run(lambda: x.square().sum())
     assert x.tolist() == [1, 3]
-
-
-@pytest.mark.parametrize("bounds", [[None, (0, 1)], [(0, 0.25), None]])
-def test_none_beside_one_pair_draws_a_warning(bounds):
-    with pytest.warns(UserWarning, match=r"write \(None, None\) for the entry that is free"):
-        minimize(lambda x: ((x - 2) ** 2).sum(), [0.5, 0.5], bounds=bounds)

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -160,16 +161,19 @@ def test_no_degrees_of_freedom_give_infinite_errors_and_a_warning():
 
 
 @pytest.mark.parametrize("likelihood", [False, True])
-def test_a_point_that_is_no_minimum_draws_a_warning(likelihood):
+def test_a_point_that_is_no_minimum_has_no_errors(likelihood):
     p, y, _ = fitted()
     p.data[1] *= 1.05
-    with pytest.warns(UserWarning, match="not a minimum"):
-        covariance(lambda: 200 * (decay(T, *p) - y).square().sum(), [p], likelihood=likelihood)
+    loss = lambda q: 200 * (decay(T, *q) - y).square().sum()
     top, zeros = torch.zeros(1, requires_grad=True), torch.zeros(5)
-    hill = lambda: torch.cat([top**2 - 1, top / 10 + zeros]).square().sum()
-    with pytest.warns(UserWarning, match="not a minimum|infinite error") as caught:
-        covariance(hill, [top], likelihood=likelihood)
-    assert "not a minimum" in str(caught[0].message)
+    hill = lambda q: torch.cat([q**2 - 1, q / 10 + zeros]).square().sum()
+    for function, x in ((loss, p), (hill, top)):
+        with pytest.raises(ValueError, match="not a minimum"):
+            covariance(partial(function, x), [x], likelihood=likelihood)
+    kind = "likelihood" if likelihood else True
+    with pytest.warns(UserWarning, match="not a minimum"):
+        unfinished = minimize(loss, 3 * p, max_iter=1, covariance=kind)
+    assert unfinished.covariance.std[0].isinf().all()
 
 
 def test_an_exact_fit_has_no_error_and_no_warning():
@@ -257,7 +261,6 @@ def test_constants_beside_a_network_have_the_errors_of_a_fit_to_the_exact_soluti
     assert close(flat(problem.errors().std), expected, 0.1)
 
 
-@pytest.mark.filterwarnings("ignore:torch-trncg finds that this point")
 @pytest.mark.parametrize("by_solves", [False, True])
 def test_beside_a_network_bounds_and_redundancy_are_handled(by_solves, monkeypatch):
     """A network of x, and three constants that multiply other inputs or repeat its bias."""

@@ -107,21 +107,22 @@ def test_a_prior_gives_the_gaussian_posterior_and_is_never_silently_exact():
     TRNCG([p]).run(loss)
     posterior = (design.T @ design / 0.1**2 + torch.diag(torch.tensor([0.02**-2, 0]))).inverse()
     assert covariance(loss, [p], sigma={"data": 1, "prior": 1}).matrix == pytest.approx(posterior)
-    with pytest.warns(UserWarning, match="'prior' to be exact"):
-        covariance(loss, [p])
+    with pytest.warns(UserWarning, match="the term 'prior' determines"):
+        assert covariance(loss, [p]).std[0][0].isinf()
 
 
 def test_a_term_that_alone_fixes_a_parameter_is_named_and_the_point_is_still_a_minimum():
     p, _, _, loss = fitted_line()
     loss.terms["pin"] = Term(lambda: q - 1)
     q = torch.ones(1, requires_grad=True)
-    with pytest.warns(UserWarning, match=r"'pin' to be exact, and the errors of q\[0\] ") as told:
-        covariance(loss, [("p", p), ("q", q)])
+    with pytest.warns(UserWarning, match=r"to q\[0\], since the term 'pin'") as told:
+        std = flat(covariance(loss, [("p", p), ("q", q)]).std)
+    assert std.isinf().tolist() == [False, False, True]
     assert len(told) == 1
 
 
 @pytest.mark.filterwarnings("ignore:torch-trncg suspects")
-def test_constants_that_only_a_networks_misfit_tells_apart_draw_a_warning():
+def test_constants_that_only_a_networks_misfit_tells_apart_get_no_small_errors():
     """The solution exp(-t) of u″ + au′ + bu = 0 shows only a - b."""
     net, c = mlp(1, 8, 1), torch.tensor([1.0, -0.5], requires_grad=True)
     t = torch.linspace(0, 1, 60)[:, None].requires_grad_()
@@ -136,10 +137,9 @@ def test_constants_that_only_a_networks_misfit_tells_apart_draw_a_warning():
         {"law": Term(equation, t, weight=1e4), "data": Term(lambda t, y: u(t) - y, t, y)}
     )
     TRNCG(params := [c, *net.parameters()]).run(loss, max_iter=15)
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always")
-        std = covariance(loss, params, of=[c], noisy="data").std[0]
-    assert std.min() > 0.3 or any("exact" in str(warning.message) for warning in told)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert covariance(loss, params, of=[c], noisy="data").std[0].min() > 0.3
 
 
 @pytest.mark.parametrize(
@@ -220,6 +220,8 @@ def test_a_broadcast_that_mixes_the_rows_is_refused():
         lambda h: np.sqrt(np.diag(2 * h)),
         lambda h: h * np.float64(3) - np.eye(2) / 2 + h / 4,
         lambda h: -h + 1,
+        lambda h: h * np.array([1, 5]) + np.eye(2) * h + h * h + h**2,
+        lambda h: h.dot([1, 2]),
         lambda h: h / np.outer([1, 2], [3, 4]),
         lambda h: np.sqrt(h) + h**0.5,
         lambda h: h.copy().round(2),
@@ -233,13 +235,7 @@ def test_hess_inv_serves_as_an_array(use):
     assert np.asarray(use(inverse)) == pytest.approx(np.asarray(use(inverse.todense())))
 
 
-def test_hess_inv_still_serves_as_an_operator():
-    inverse = optimize.minimize(optimize.rosen, [0, 0], method=scipy_method).hess_inv
-    dense, v = inverse.todense(), np.array([1.0, 2.0])
-    for found in (inverse(v), inverse.dot(v), (2 * inverse).matvec(v) / 2, inverse.H @ v):
-        assert found == pytest.approx(dense @ v)
-    with pytest.warns(UserWarning, match="as matrix products"):
-        assert (inverse * v, (inverse**2).matvec(v)) == (
-            pytest.approx(dense @ v),
-            pytest.approx(dense @ dense @ v),
-        )
+def test_hess_inv_has_its_meaning_where_a_run_was_cut_short():
+    given = {"jac": np.sinh, "method": scipy_method, "options": {"maxiter": 1}}
+    result = optimize.minimize(lambda x: np.cosh(x).sum(), [3.0, 4.0], **given)
+    assert np.diag(result.hess_inv) == pytest.approx(1 / np.cosh(result.x), rel=1e-6)

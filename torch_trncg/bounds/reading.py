@@ -1,6 +1,5 @@
 """Bounds as users write them, checked and turned into one box."""
 
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -15,6 +14,10 @@ Side = float | Tensor | None
 Pair = tuple[Side, Side]
 
 _FORM = "bounds must be a pair (lower, upper), each a number, a tensor or None"
+_AMBIGUOUS = (
+    "bounds={!r} could be (lower, upper), or a pair for each of two entries. Write "
+    "scipy.optimize.Bounds(lower, upper), with infinity for no bound."
+)
 
 
 def plain_pair(given: Any) -> Pair | None:
@@ -27,7 +30,7 @@ def plain_pair(given: Any) -> Pair | None:
     elif not isinstance(given, list | tuple) or len(given) != 2:
         raise TypeError(f"{_FORM}; got {given!r}.")
     elif not any(isinstance(side, Tensor) for side in given):
-        _warn_if_misread(given, by_entry=False)
+        _refuse_if_ambiguous(given, by_entry=False)
     return _plain_side(given[0], -np.inf), _plain_side(given[1], np.inf)
 
 
@@ -43,15 +46,17 @@ def pair_for_vector(given: Any, shape: Sequence[int]) -> Pair | None:
     by_entry = all(map(_is_pair, rows))
     of_tensors = not isinstance(given, Tensor) and any(isinstance(row, Tensor) for row in rows)
     if len(rows) == 2 and (of_tensors or not by_entry):
-        if size == 2 and not of_tensors and any(row is None for row in rows):
-            _warn_of_free_entry(given, rows)
+        # SciPy's users may write None for a free entry, beside the pair of a bounded one.
+        has_pair = any(isinstance(row, list | tuple) and _is_pair(row) for row in rows)
+        if size == 2 and has_pair and any(row is None for row in rows):
+            raise ValueError(_AMBIGUOUS.format(given))
         return plain_pair(rows)
     if not by_entry or len(rows) not in (1, size):
         raise ValueError(
             f"bounds must have one pair for each of the {size} entries of x0; got {len(rows)}."
         )
     if isinstance(given, list | tuple):
-        _warn_if_misread(given, by_entry=True)
+        _refuse_if_ambiguous(given, by_entry=True)
     lower, upper = (
         _tensor([_number(row[side], default) for row in rows])
         for side, default in enumerate((-np.inf, np.inf))
@@ -59,8 +64,8 @@ def pair_for_vector(given: Any, shape: Sequence[int]) -> Pair | None:
     return lower.expand(size).reshape(*shape), upper.expand(size).reshape(*shape)
 
 
-def _warn_if_misread(given: Sequence[Any], *, by_entry: bool) -> None:
-    """Warn where (lower, upper) could be a pair for each of two entries, or the reverse."""
+def _refuse_if_ambiguous(given: Sequence[Any], *, by_entry: bool) -> None:
+    """Raise where (lower, upper) could be a pair for each of two entries, or the reverse."""
     if len(given) != 2 or not all(map(_is_pair, given)):
         return
     # People write each entry's pair as a tuple or in a list, and the two sides as arrays.
@@ -69,22 +74,7 @@ def _warn_if_misread(given: Sequence[Any], *, by_entry: bool) -> None:
     table = np.array([[_number(entry, np.nan) for entry in row] for row in given])
     lower, upper = table if by_entry else table.T
     if like_sides == by_entry and not (lower > upper).any() and table[0, 1] != table[1, 0]:
-        reading = "a pair for each entry" if by_entry else "(lower, upper)"
-        warnings.warn(
-            f"torch-trncg reads bounds={given!r} as {reading}, and they may mean the other. "
-            "scipy.optimize.Bounds(lower, upper) leaves no doubt.",
-            stacklevel=4,
-        )
-
-
-def _warn_of_free_entry(given: Any, rows: Sequence[Any]) -> None:
-    """Warn of [None, (0, 1)], which may mean a free entry beside a bounded one."""
-    if any(isinstance(row, list | tuple) and _is_pair(row) for row in rows):
-        warnings.warn(
-            f"torch-trncg reads bounds={given!r} as (lower, upper), with one side unbounded. To "
-            "give a pair for each entry, write (None, None) for the entry that is free.",
-            stacklevel=4,
-        )
+        raise ValueError(_AMBIGUOUS.format(given))
 
 
 def _is_pair(row: Any) -> bool:

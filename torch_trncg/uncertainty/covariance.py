@@ -1,6 +1,7 @@
 """`covariance`: the standard errors of fitted parameters."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from ..closures.capture import Closure
+from ..closures.chunked import Chunked
 from ..driver.groups import listed
 from ..driver.session import Session
 from ..driver.solver import Solver
@@ -17,9 +19,12 @@ from ..least_squares.terms import LeastSquares
 from ..objectives.point import Point
 from ..options import Options
 from .likelihood import from_hessian
+from .means import IS_MEAN, require_sum
+from .noise import Noise
+from .propagation import Scatter
 from .quantities import Entries, Results
 from .result import Covariance
-from .squares import Noise, from_jacobian, require_room
+from .squares import from_jacobian, require_room
 from .terms import TermsClosure, checked_sigma
 
 
@@ -42,7 +47,8 @@ def covariance(
 
     Args:
         closure: A sum or a mean of squares, or a `LeastSquares`.
-        params: All the parameters that were fitted, as an optimizer takes them.
+        params: All the parameters that were fitted, as an optimizer takes them. A group's
+            `weight_decay` counts as a Gaussian prior.
         of: Those whose errors are wanted; by default all. The others are marginalised over. Or a
             function that computes a tensor, or a list of them, from the parameters.
         noisy: For a `LeastSquares`, the names of the terms that hold measurements. Each has its own
@@ -55,6 +61,9 @@ def covariance(
 
     Returns:
         A result with `std`, `matrix` and `correlation`, which prints as a table.
+
+    Raises:
+        ValueError: The point is not a minimum, or the loss is not of the form that is named.
 
     Example:
         >>> readings = torch.tensor([9.0, 10, 12, 13])
@@ -82,23 +91,26 @@ def covariance(
     else:
         noise = Noise({"": None if sigma is None else checked_sigma(sigma)})
     # As a plain function, a `chunked` closure gives one graph of all its batches.
-    whole = (lambda: closure()) if callable(closure) and not likelihood else closure
+    whole = (lambda: closure()) if callable(closure) else closure
     with session.unchanged(solver, whole, process_group) as point:
+        if likelihood:
+            require_sum(point)
         scatter = from_hessian(point) if likelihood else from_jacobian(point, noise)
         like = point.x.new_empty(0).to(flat.home, flat.dtype)
+        errors_of = partial(scatter.of, like=like, limit=memory_limit, raises=True)
         if not function:
-            return scatter.of(Entries(point, index, Flattener(wanted).split), like, stacklevel=2)
+            return errors_of(Entries(point, index, Flattener(wanted).split), stacklevel=2)
     del point  # It holds a graph.
-    return evaluator.run(lambda: scatter.of(Results(function, flat), like, stacklevel=5), seed=0)
+    return evaluator.run(lambda: errors_of(Results(function, flat), stacklevel=5), seed=0)
 
 
 def covariance_at(
-    point: Point, split: Callable[[Tensor], list[Any]], likelihood: bool
+    point: Point, scatter: Scatter, split: Callable[[Tensor], list[Any]]
 ) -> Covariance:
-    """The covariance of all entries of x. `split` gives their errors the user's shapes."""
-    scatter = from_hessian(point) if likelihood else from_jacobian(point, Noise({"": None}))
+    """The covariance of all entries of x. An error here would lose the fit that has just ended."""
     entries = Entries(point, torch.arange(len(point.x), device="cpu"), split)
-    return scatter.of(entries, point.x.new_empty(0), stacklevel=4)
+    limit = point.objective.budget.memory.limit
+    return scatter.of(entries, point.x.new_empty(0), limit, stacklevel=4, raises=False)
 
 
 def _check(closure: Closure, noisy: object, sigma: object, likelihood: object) -> None:
@@ -106,6 +118,8 @@ def _check(closure: Closure, noisy: object, sigma: object, likelihood: object) -
         raise TypeError(f"likelihood must be True or False; got {likelihood!r}.")
     if likelihood and sigma is not None:
         raise ValueError("A likelihood holds its own noise. Leave out sigma, or likelihood=True.")
+    if likelihood and isinstance(closure, Chunked):
+        raise ValueError(IS_MEAN)
     names_terms = noisy is not None or isinstance(sigma, Mapping)
     if names_terms and (likelihood or not isinstance(closure, LeastSquares)):
         raise ValueError(

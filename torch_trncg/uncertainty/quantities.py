@@ -7,9 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import is_out_of_memory
 from ..graph.layout import Flattener
 from ..graph.linearization import Pullback
+from ..graph.nodes import backward, reaches
+from ..linalg.vectors import probe_like
 from ..objectives.point import Point
+
+# Two ways to a derivative agree if they differ by less than this share.
+_AGREEMENT = 1e-3
 
 
 class Quantities(ABC):
@@ -51,15 +57,14 @@ class Results(Quantities):
                 "The function in `of` must return a tensor with some entries, or a list of them; "
                 f"got {type(found).__name__}. Leave out item(), float() and numpy()."
             )
-        seeds = [torch.zeros_like(t, requires_grad=t.requires_grad) for t in tensors]
-        has_graph = all(tensor.requires_grad for tensor in tensors)
-        self._pullback = Pullback(tensors if has_graph else [], flat, seeds)
-        if not self._pullback.pieces:
+        ids = frozenset(map(id, flat.parameters))
+        if not (all(t.requires_grad for t in tensors) and any(reaches(t, ids) for t in tensors)):
             raise ValueError(
                 "The function in `of` must compute its results from params. Leave out detach() and "
                 "torch.no_grad()."
             )
-        self._own = Flattener(seeds)
+        self._seeds = [torch.zeros_like(tensor, requires_grad=True) for tensor in tensors]
+        self._tensors, self._flat, self._own = tensors, flat, Flattener(self._seeds)
         self.values, self.split = self._own.join(tensors).cpu(), self._own.split
         if not self.values.isfinite().all():
             raise ValueError("The function in `of` returned NaN or infinity, which has no error.")
@@ -69,10 +74,38 @@ class Results(Quantities):
         ]
 
     def changes(self, directions: Tensor) -> Tensor:
+        """By a pass for each direction if that is right, and else by a pass for each result."""
+        if (changes := self._by_directions(directions)) is None:
+            changes = directions.new_empty((len(self.values), len(directions)))
+            for number, change in enumerate(changes):
+                unit = torch.arange(len(changes), device="cpu") == number
+                change.copy_(directions @ self._gradient(unit))
+        return changes
+
+    def _by_directions(self, directions: Tensor) -> Tensor | None:
+        """The changes by double backward, which a custom Function may lack or get wrong."""
         changes = directions.new_empty((len(directions), len(self.values)))
-        for change, direction in zip(changes, directions, strict=True):
-            change.copy_(self._own.join(self._pullback.along(direction.contiguous())).cpu())
-        return changes.T
+        try:
+            pullback = Pullback(self._tensors, self._flat, self._seeds)
+            for change, direction in zip(changes, directions, strict=True):
+                change.copy_(self._own.join(pullback.along(direction.contiguous())).cpu())
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+            return None
+        # One plain gradient checks them all. Each result has the same weight in it, in any unit.
+        sizes = changes.norm(dim=0)
+        weights = probe_like(sizes) / torch.where(sizes > 0, sizes, 1.0)
+        expected = directions @ self._gradient(weights)
+        gap = (changes @ weights - expected).norm()
+        # Where a gradient is NaN for one result it is so for all, so that pass cannot do better.
+        is_right = gap <= _AGREEMENT * expected.norm() or not expected.isfinite().all()
+        return changes.T if is_right else None
+
+    def _gradient(self, weights: Tensor) -> Tensor:
+        """The gradient of this weighted sum of the results."""
+        seeds = self._own.split(weights.to(self._own.device, self._own.dtype))
+        return self._flat.join(backward(self._tensors, self._flat.parameters, seeds)).cpu().double()
 
     def scales(self, errors: Tensor) -> Tensor:
         """Each error, or its tensor's typical one if larger: a band may close at a boundary."""

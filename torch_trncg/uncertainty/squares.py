@@ -6,19 +6,16 @@ s²(JᵀJ)⁻¹.
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import Node
 
 from ..budget import Memory
 from ..gauss_newton.matrix import GaussNewton
 from ..gauss_newton.reader import Reader
 from ..graph.graph import Graph
-from ..graph.nodes import follow
 from ..graph.outer_losses import OuterLoss
 from ..linalg.vectors import probe_like
 from ..objectives.closure_point import ClosurePoint
@@ -26,6 +23,7 @@ from ..objectives.distributed import DistributedPoint, ranks_of
 from ..objectives.point import Point
 from ..units.sizes import FEW, magnitudes, singles
 from .likelihood import equilibrated_eigh, free_hessian, is_indefinite
+from .noise import Noise
 from .propagation import Scatter
 from .quantities import free_entries
 from .spectrum import ScaledJacobian, Spectrum, spectrum_of
@@ -60,46 +58,30 @@ class _ReaderWithoutDecay(Reader):
         return False
 
 
-@dataclass(frozen=True)
-class Noise:
-    """Which residuals share a variance. A closure is one group, whose name is empty."""
-
-    # The known σ of each noisy group, or None to estimate it. The other groups are exact.
-    sigmas: Mapping[str, float | None]
-    # For terms: all of their names, and those names by the terms' nodes in the graph.
-    names: tuple[str, ...] = ("",)
-    nodes: Mapping[Node, str] | None = None
-
-
 def from_jacobian(point: Point, noise: Noise) -> Scatter:
     ranks = ranks_of(point.objective)
     local = point.local if isinstance(point, DistributedPoint) else point
-    model = ranks.together(partial(read_squares, local)) if ranks else read_squares(local)
+
+    def read() -> tuple[GaussNewton, Tensor, Tensor]:
+        model = read_squares(local)
+        assert isinstance(local, ClosurePoint)
+        return model, *noise.of_rows(local, model)
+
+    model, owners, weights = ranks.together(read) if ranks else read()
     jacobian = ScaledJacobian(model.source.in_dtype(torch.float64), free_entries(point), ranks)
     # The second is the change that moving each parameter by about its own size would make.
     sizes = magnitudes(point.x, singles(point.objective.sizes))
     vectors = model.linear.residuals(), model.linear.push((sizes * probe_like(sizes)).to(point.x))
-    residuals, response, *weights = (
-        vector.cpu().double()[jacobian.order]
-        for vector in (*vectors, *_weights(local, model, noise))
-    )
+    residuals, response = (vector.cpu().double()[jacobian.order] for vector in vectors)
     del model, vectors
     # A row that is masked out is no measurement.
-    weights = [own * ((residuals != 0) | (response != 0)) for own in weights]
+    weights = weights[jacobian.order] * ((residuals != 0) | (response != 0))
+    owners, groups = owners[jacobian.order], len(noise.names) + 1
     spectrum = spectrum_of(jacobian, point.objective.eps, point.objective.budget.memory.limit)
-    step, grams = _projected(spectrum, residuals, weights)
-    variance, misfits, reason = 0 * grams[0], {}, ""
-    for name, own, gram in zip(noise.names, weights, grams, strict=True):
-        count, squares = (float(jacobian.total(v.sum())) for v in (own > 0, own * residuals**2))
-        freedom = count - float(2 * gram.trace() - gram.square().sum())
-        if name not in noise.sigmas:
-            misfits[name] = squares, gram
-        elif noise.sigmas[name] is not None:
-            variance += gram
-        elif freedom > 0.5:
-            variance += gram * (squares / freedom)
-        else:
-            reason = _NO_FREEDOM.format(f"the term {name!r}" if name else "the fit")
+    step, grams = _projected(spectrum, residuals, weights, owners, groups)
+    by_row = torch.stack([weights > 0, weights, weights * residuals**2], 1)
+    sums = jacobian.total(by_row.new_zeros((groups, 3)).index_add_(0, owners, by_row))
+    variance, misfits, reason = _variance(noise, grams, sums.tolist())
     values, vectors = torch.linalg.eigh(variance)
     least = _LEAST_MISFIT**2 * float(values[-1:].sum())
     squares, reach = (float(jacobian.total(v.square().sum())) for v in (residuals, response))
@@ -110,11 +92,33 @@ def from_jacobian(point: Point, noise: Noise) -> Scatter:
     return Scatter(
         partial(_directions, spectrum),
         vectors * values.clamp(min=0).sqrt(),
-        not _is_saddle(point) and not is_loose,
+        not _is_saddle(point, is_network=jacobian.has_matrices) and not is_loose,
         step if can_fall else None,
         {name: gram * max(squares, least) for name, (squares, gram) in misfits.items()},
         reason,
     )
+
+
+def _variance(
+    noise: Noise, grams: Tensor, sums: list[list[float]]
+) -> tuple[Tensor, dict[str, tuple[float, Tensor]], str]:
+    """The covariance of Uᵀr, each exact group's squares and Gram matrix, and why there is none."""
+    variance, misfits, reason = 0 * grams[0], {}, ""
+    noisy_rows = noisy_variance = 0.0
+    for name, gram, (count, weight, squares) in zip(noise.names, grams, sums, strict=False):
+        if name not in noise.sigmas:
+            misfits[name] = squares, gram
+            continue
+        freedom = count - float(2 * gram.trace() - gram.square().sum())
+        if noise.sigmas[name] is None and not freedom > 0.5:
+            reason = _NO_FREEDOM.format(f"the term {name!r}" if name else "the fit")
+            continue
+        level = 1.0 if noise.sigmas[name] else squares / freedom
+        variance += level * gram
+        noisy_rows, noisy_variance = noisy_rows + count, noisy_variance + level * weight
+    # Weight decay is the Gaussian prior for which the fit is the posterior's mode. Its rows then
+    # have the variance of the weighted measurements.
+    return variance + noisy_variance / max(noisy_rows, 1) * grams[-1], misfits, reason
 
 
 def require_room(asked: int, columns: int, memory: Memory) -> None:
@@ -135,35 +139,19 @@ def read_squares(point: Point) -> GaussNewton:
     raise ValueError(NOT_SQUARES)
 
 
-def _weights(point: Point, model: GaussNewton, noise: Noise) -> list[Tensor]:
-    """Each group's weights: 0 outside its rows, and on them their known variance, or else 1."""
-    assert isinstance(point, ClosurePoint)
-    root, nodes = point.graph.root.node, noise.nodes or {}
-    parts: dict[str, list[Tensor]] = {name: [] for name in noise.names}
-    for outer in model.linear.outer_losses:
-        edges = (follow(root, outer.site.path[:end]) for end in range(len(outer.site.path) + 1))
-        owner = next((nodes[edge.node] for edge in edges if edge and edge.node in nodes), "")
-        # The two parts of a complex residual share its variance.
-        unit = (1 + 1j) / math.sqrt(2) if outer.gradient.is_complex() else 1
-        scales = outer.whiten(torch.full_like(outer.gradient, unit)).flatten().cpu().double()
-        own = (sigma * scales).square() if (sigma := noise.sigmas.get(owner)) else 0 * scales + 1
-        for name, pieces in parts.items():
-            pieces.append(own * (name == owner))
-    return [torch.cat(pieces) for pieces in parts.values()]
-
-
 def _projected(
-    spectrum: Spectrum, residuals: Tensor, weights: list[Tensor]
+    spectrum: Spectrum, residuals: Tensor, weights: Tensor, owners: Tensor, groups: int
 ) -> tuple[Tensor, Tensor]:
-    """Uᵀr, and Uᵀ·diag(w)·U for each group's weights."""
+    """Uᵀr, and Uᵀ·diag(weights)·U over each group's rows."""
     rank, start = len(spectrum.values), 0
-    step, grams = residuals.new_zeros(rank), residuals.new_zeros((len(weights), rank, rank))
+    step, grams = residuals.new_zeros(rank), residuals.new_zeros((groups, rank, rank))
     for block in spectrum.left():
         rows = slice(start, start := start + len(block))
         step += residuals[rows] @ block
-        for gram, own in zip(grams, weights, strict=True):
-            part = block[used := own[rows] > 0]
-            gram.addmm_(part.T * own[rows][used], part)
+        present, counts = owners[rows].unique(return_counts=True)
+        members = owners[rows].argsort(stable=True).split(counts.tolist())
+        for group, own in zip(present.tolist(), members, strict=True):
+            grams[group].addmm_(block[own].T * weights[rows][own], block[own])
     return spectrum.jacobian.total(step), spectrum.jacobian.total(grams)
 
 
@@ -185,8 +173,8 @@ def _is_squares(model: GaussNewton, point: Point) -> bool:
     return has_residuals and math.isclose(half, point.value, rel_tol=point.objective.eps ** (1 / 3))
 
 
-def _is_saddle(point: Point) -> bool:
-    """Whether the Hessian is indefinite. It is tested only where it is cheap to form."""
-    if len(point.x) > FEW:
+def _is_saddle(point: Point, *, is_network: bool) -> bool:
+    """Whether the Hessian is indefinite. It is tested where it costs about as much as J."""
+    if len(point.x) > (FEW if is_network else point.objective.budget.memory.largest_hessian):
         return False
     return is_indefinite(equilibrated_eigh(free_hessian(point))[1], point.objective.product_error)

@@ -14,7 +14,7 @@ from ..least_squares.inspection import inspect
 from ..least_squares.subset import Subset
 from ..least_squares.terms import TILE, LeastSquares, NamedTerm, Rows, checked_terms
 from ..options import real_number, suggestion
-from .squares import Noise
+from .noise import Noise
 
 # The rows that a sampler is asked for.
 _DRAWN = 4 * TILE
@@ -32,8 +32,8 @@ class TermsClosure:
         memory: Memory,
     ) -> None:
         self._terms = terms = [term for term in checked_terms(loss) if term.weight]
-        # The terms' names, by their nodes in every graph so far.
-        self._nodes: dict[Node, str] = {}
+        # The terms' numbers, by their nodes in every graph so far.
+        self._nodes: dict[Node, int] = {}
         self.noise = Noise(_sigmas(terms, noisy, sigma), tuple(t.name for t in terms), self._nodes)
         parameters, size = evaluator.parameters, memory.graph / len(terms)
 
@@ -61,8 +61,9 @@ class TermsClosure:
         for term, weight, rows in zip(self._terms, self._weights, self._rows, strict=True):
             parts.append(weight * term.residuals(tuple(t[:] for t in rows)).square().mean())
             if parts[-1].grad_fn:
-                self._nodes[parts[-1].grad_fn] = term.name
-        return sum(parts[1:], parts[0])
+                self._nodes[parts[-1].grad_fn] = len(parts) - 1
+        # A chain of additions would make the path to each term as long as the list.
+        return torch.stack([part.to(parts[0].device) for part in parts]).sum()
 
 
 def checked_sigma(sigma: object, name: str = "sigma") -> float:
