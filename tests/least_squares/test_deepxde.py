@@ -95,6 +95,11 @@ MODELS = {
     "a weighted system": lambda: compiled(
         system, outputs=2, compiling={"loss_weights": [1, 3, 50]}
     ),
+    "equations of two widths": lambda: compiled(
+        lambda x, u: [torch.cat(system(x, u), 1), u[:, 0] - 1],
+        outputs=2,
+        compiling={"loss_weights": [7, 2, 1]},
+    ),
     "many conditions": many_conditions,
     "in time": in_time,
     "resampled": resampled,
@@ -113,7 +118,10 @@ def test_each_term_is_deepxdes_own(name):
     for _ in range(2):
         ours = [loss.terms[key].weight * value for key, value in loss.values().items()]
         theirs = model.outputs_losses_train(data.train_x, None, data.train_aux_vars)[1]
-        assert ours == pytest.approx(theirs.tolist(), rel=1e-10, abs=1e-25)
+        # One term holds all the equations.
+        equations, conditions = theirs.tensor_split([len(theirs) - len(data.bcs)])
+        expected = [equations.sum().item()] * bool(len(equations)) + conditions.tolist()
+        assert ours == pytest.approx(expected, rel=1e-10, abs=1e-25)
         optimizer.step(loss)
 
 
@@ -133,10 +141,65 @@ def test_pseudo_time_pairs_outputs_with_equations():
     model = compiled(system, outputs=2)
     fields = [term.field for term in from_deepxde(model, pseudo_time=True)[1].terms.values()]
     x = torch.tensor(POINTS)
-    assert torch.equal(torch.cat([field(x) for field in fields[:2]], 1), model.net(x))
-    assert fields[2] is None
+    assert torch.allclose(fields[0](x), model.net(x))
+    assert fields[1] is None
     with pytest.raises(ValueError, match="1 equations and 2 outputs"):
         from_deepxde(compiled(lambda x, u: system(x, u)[0], outputs=2), pseudo_time=True)
+
+
+def test_a_system_is_called_once_for_all_its_equations():
+    calls = []
+    model = compiled(lambda x, u: (calls.append(x), system(x, u))[1], outputs=2)
+    loss = from_deepxde(model)[1]
+    calls.clear()
+    loss()
+    assert len(calls) == 1
+
+
+def test_with_balance_the_unit_of_one_equation_does_not_matter():
+    net = dde.nn.FNN([2, 8, 2], "tanh", "Glorot normal")
+
+    def direction(unit):
+        pde = lambda x, u: [system(x, u)[0], unit * system(x, u)[1]]
+        term = from_deepxde(compiled(pde, net=net), balance=True)[1].terms["equations"]
+        residuals = term.fn(torch.tensor(POINTS, requires_grad=True)).detach()
+        return residuals / residuals.norm()
+
+    assert torch.allclose(direction(1), direction(1e6))
+
+
+def test_setting_up_runs_the_network_on_few_of_many_points():
+    doubled = dde.icbc.PointSetOperatorBC(POINTS, first(POINTS), lambda x, u, _: 2 * u)
+    data = dde.data.PDE(SQUARE, poisson, doubled, 20_000, train_distribution="pseudo")
+    model, counts = dde.Model(data, dde.nn.FNN([2, 4, 1], "tanh", "Glorot normal")), []
+    model.compile("adam", lr=1e-3, verbose=0)
+    model.net.register_forward_hook(lambda _, inputs, __: counts.append(len(inputs[0])))
+    from_deepxde(model)
+    assert max(counts) < 2000
+
+
+def test_a_condition_on_all_points_is_seen_where_the_network_starts_at_zero():
+    model = compiled(bcs=dde.icbc.OperatorBC(SQUARE, lambda x, u, _: u - u.mean(), on))
+    last = model.net.linears[-1].weight
+    torch.nn.init.zeros_(last)
+    loss = from_deepxde(model)[1]
+    assert not last.any()
+    torch.nn.init.normal_(last)
+    theirs = model.outputs_losses_train(model.data.train_x, None, None)[1]
+    assert list(loss.values().values()) == pytest.approx(theirs.tolist())
+
+
+def test_an_l2_regularizer_decays_the_network_and_not_the_constants():
+    """With one bias b and a constant c, (b - c)² + (b - 1)² + b²/4 is least at b = c = 0.8."""
+    level, net = dde.Variable(0.0), dde.nn.FNN([2, 1], "tanh", "zeros", ["l2", 0.5])
+    net.linears[0].weight.requires_grad_(False)
+    readings = dde.icbc.PointSetBC(POINTS, np.ones((len(POINTS), 1)))
+    given = {"external_trainable_variables": level}
+    params, loss = from_deepxde(
+        compiled(lambda x, u: u - level, readings, net=net, compiling=given)
+    )
+    TRNCG(params).run(loss)
+    assert (net.linears[0].bias.item(), level.item()) == pytest.approx((0.8, 0.8))
 
 
 def integral():
@@ -149,7 +212,7 @@ def integral():
     ("build", "named"),
     [
         (lambda: compiled(compiling={"loss": "MAE"}), "mean_absolute_error"),
-        (lambda: compiled(net=dde.nn.FNN([2, 4, 1], "tanh", "He normal", ["l2", 0.1])), "l2"),
+        (lambda: compiled(net=dde.nn.FNN([2, 4, 1], "tanh", "He normal", ["l1", 0.1])), "l1"),
         (integral, "IDE"),
         (lambda: dde.Model(compiled().data, compiled().net), "compile"),
     ],
