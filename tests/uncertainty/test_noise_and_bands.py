@@ -136,7 +136,7 @@ def test_constants_that_only_a_networks_misfit_tells_apart_get_no_small_errors()
     loss = LeastSquares(
         {"law": Term(equation, t, weight=1e4), "data": Term(lambda t, y: u(t) - y, t, y)}
     )
-    TRNCG(params := [c, *net.parameters()]).run(loss, max_iter=15)
+    TRNCG(params := [c, *net.parameters()]).run(loss, max_iter=40)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert covariance(loss, params, of=[c], noisy="data").std[0].min() > 0.3

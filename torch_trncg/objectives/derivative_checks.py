@@ -166,8 +166,8 @@ class ProductChecker:
         return Agreement.WRONG if steady else Agreement.UNKNOWN
 
 
-def check_gradient(point: Point, first_value: float) -> None:
-    """Warn if the loss's slopes ahead and behind agree with each other, and not with g."""
+def check_gradient(point: Point, first_value: float) -> bool:
+    """False, with a warning, if the slopes ahead and behind agree with each other and not g."""
     objective = point.objective
     length = math.sqrt(objective.eps) * point.x_norm
     # A sum of squares keeps the rounding of its terms, which can be far above its own.
@@ -179,17 +179,18 @@ def check_gradient(point: Point, first_value: float) -> None:
     # A step that has kept to `max_eval` must not exceed it now.
     lacks_calls = 0 <= objective.budget.calls_left < 3
     if is_edited or lacks_calls or point.step_bounds or not is_visible:
-        return
+        return True
     step = length / point.grad_norm * point.gradient
     with objective.budget.uncharged():
         ahead, behind = (
             sign * (objective.evaluate(point.x + sign * step, first_order=True).value - point.value)
             for sign in (1, -1)
         )
-    if abs(ahead - expected) > max(expected / 4, 10 * abs(ahead - behind)):
+    if is_wrong := abs(ahead - expected) > max(expected / 4, 10 * abs(ahead - behind)):
         objective.checks.warn(
             "detached",
             "has stopped because the gradient is not that of the loss, so no step along it helps. "
             "If weights or targets that depend on the parameters are detached in the closure, "
             "compute them between steps. See docs/hard-equations.md.",
         )
+    return not is_wrong
