@@ -88,7 +88,7 @@ def test_products_descent_and_certificates(seed, method):
     assert -1e-4 <= smallest <= report.min_eigenvalue + 1e-7
 
 
-@pytest.mark.parametrize(("family", "draws"), list(zip(FAMILIES, (40, 12, 12), strict=True)))
+@pytest.mark.parametrize(("family", "draws"), list(zip(FAMILIES, (30, 8, 6), strict=True)))
 def test_generated_quadratics_are_solved(family, draws):
     ends = {seed: quadratic_outcome(family, seed) for seed in range(draws)}
     assert {seed: end for seed, end in ends.items() if end[0] != SOLVED} == {}

@@ -23,7 +23,9 @@ def singular(seed: int) -> tuple[Report, bool]:
     choices = _seeded(seed)
     size = choices.choice([2, 3, 6, 12, 40])
     rank, dtype = choices.randint(1, size - 1), choices.choice([torch.float64, torch.float32])
-    root = torch.linalg.qr(_randn(size, rank)).Q.T * (1 + 9 * torch.rand(rank, 1))
+    root = torch.linalg.qr(_randn(size, rank)).Q.T * (
+        1 + 9 * torch.rand(rank, 1, dtype=torch.float64)
+    )
     units = 10 ** (choices.choice([0, 2]) * _randn(size))
     start, y = choices.choice([0, 1]) * _randn(size) * units, normalize(_randn(rank), dim=0)
     scaled, matrix, pull = (t.to(dtype) for t in (root, root.T @ root, y @ root))

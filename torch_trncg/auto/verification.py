@@ -44,7 +44,9 @@ def find_lower_point(point: Point, context: Context, fresh: Accelerated) -> Poin
     for _ in range(_PROPOSALS):
         if budget.spent > last or (trial := fresh.selection.propose(current, steps)) is None:
             break
-        if (current := trial).value < point.value - significant:
+        gain = point.value - (current := trial).value
+        # Further out the loss may have more rounding than here.
+        if gain > significant and (trial.is_unbounded or gain > significant_change(trial)):
             return current
     return search_axes(point, significant)
 
