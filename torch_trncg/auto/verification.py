@@ -4,13 +4,14 @@ from dataclasses import replace
 
 from ..budget import ADVANCE
 from ..methods.base import Context, Outcome
+from ..methods.drift import SIGNIFICANT
 from ..methods.state import Findings
 from ..methods.tolerances import rounding
 from ..objectives.differences import measure_noise
 from ..objectives.point import Point
 from ..report import Status
 from .accelerated import Accelerated
-from .axis_search import SIGNIFICANT, Plateau, search_axes, significant_change
+from .axis_search import Plateau, search_axes, significant_change
 from .safeguard import safeguard_step
 from .steps.base import StepContext
 from .steps.newton import ExactNewton
@@ -43,7 +44,9 @@ def find_lower_point(point: Point, context: Context, fresh: Accelerated) -> Poin
     for _ in range(_PROPOSALS):
         if budget.spent > last or (trial := fresh.selection.propose(current, steps)) is None:
             break
-        if (current := trial).value < point.value - significant:
+        gain = point.value - (current := trial).value
+        # Further out the loss may have more rounding than here.
+        if gain > significant and (trial.is_unbounded or gain > significant_change(trial)):
             return current
     return search_axes(point, significant)
 
