@@ -137,6 +137,10 @@ def test_deepxde():
     model.compile(optimizer, external_trainable_variables=[dde.Variable(1.0)], verbose=0)
     with pytest.raises(ValueError, match="external_trainable_variables"):
         model.train(iterations=1, verbose=0)
+    network.regularizer = ["l2", 0.1]
+    (model := dde.Model(data, network)).compile(optimizer, verbose=0)
+    with pytest.raises(ValueError, match="regularizer"):
+        model.train(iterations=1, verbose=0)
 
 
 def accelerated(**options):

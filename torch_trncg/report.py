@@ -17,7 +17,7 @@ class Status(Enum):
         STOPPED: The callback returned `True`.
         SETTLED: `compat.LBFGS` has met LBFGS's tolerances.
         EARLY_STOP: A network has begun to fit noise, or `validate` has stopped falling.
-        SUSPECT: The loss is low, but the point may not solve the equations.
+        SUSPECT: The point may be a false solution of the equations, or of a false gradient.
 
     Example:
         >>> minimize(lambda x: x.sum(), torch.zeros(1)).status is Status.UNBOUNDED
@@ -42,7 +42,14 @@ class Status(Enum):
 
 
 FINAL = frozenset(
-    {Status.CONVERGED, Status.FIRST_ORDER, Status.STALLED, Status.UNBOUNDED, Status.SETTLED}
+    {
+        Status.CONVERGED,
+        Status.FIRST_ORDER,
+        Status.STALLED,
+        Status.UNBOUNDED,
+        Status.SETTLED,
+        Status.SUSPECT,
+    }
 )
 
 MESSAGES = {
@@ -73,6 +80,10 @@ MESSAGES = {
     ),
 }
 OUTSIDE = "Some parameters lie outside their bounds. The figures are for the nearest point inside."
+FALSE_GRADIENT = (
+    "The gradient is not that of the loss, so no step along it helps. If weights or targets that "
+    "depend on the parameters are detached in the closure, compute them between steps."
+)
 
 MANY_ROWS = (
     "Every step evaluates all of the rows, and a sample would do: written as "

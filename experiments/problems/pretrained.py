@@ -35,16 +35,12 @@ def language() -> Problem:
     return in_batches(model, loss, (train,), 4, _evaluated(model, lambda: loss(test)))
 
 
-def sentences(adapter: bool = False) -> Problem:
+def sentences() -> Problem:
     """MiniLM tells which of eight modules of Python's library a line of source is from."""
     from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
     name = "sentence-transformers/all-MiniLM-L6-v2"
     model = AutoModelForSequenceClassification.from_pretrained(name, num_labels=len(_MODULES))
-    if adapter:
-        from peft import LoraConfig, get_peft_model
-
-        model = get_peft_model(model, LoraConfig(task_type="SEQ_CLS"))
     lines, labels = _lines()
     form = {"max_length": 20, "truncation": True, "padding": "max_length", "return_tensors": "pt"}
     tokens = AutoTokenizer.from_pretrained(name)(lines, **form)["input_ids"]
@@ -63,7 +59,6 @@ def images(name: str, **options: int) -> Problem:
 PRETRAINED: dict[str, Callable[[], Problem]] = {
     "distilgpt2": language,
     "minilm": sentences,
-    "minilm-lora": partial(sentences, adapter=True),
     "vit-tiny": partial(images, "vit_tiny_patch16_224.augreg_in21k_ft_in1k", img_size=64),
 }
 

@@ -33,10 +33,6 @@ from .term_steps import TermSteps
 
 T = TypeVar("T")
 
-MISSING_CONSTANTS = (
-    "This optimizer was not given the DeepXDE model's external_trainable_variables, so they would "
-    "stay untrained. Add them to its parameters, or use torch_trncg.compat.from_deepxde."
-)
 EVALUATING = "The model holds the average, after opt.eval(). Call opt.train() before the next step."
 # `torch.distributed.checkpoint` keeps only the keys that the groups have, and the run goes in this.
 _PLACEHOLDER = {saving.KEY: None}
@@ -252,8 +248,7 @@ class BaseOptimizer(Optimizer):
 
     def _step_on(self, closure: Closure, step: Callable[[Closure], T]) -> T | None:
         """Check the closure, and take this step on it. A batch that is declined gives None."""
-        if trainers.lacks_constants(closure, self._parameters):
-            raise ValueError(MISSING_CONSTANTS)
+        trainers.check_deepxde(closure, self.param_groups)
         if self._solver.state.batches.is_evaluating:
             raise RuntimeError(EVALUATING)
         closure = trainers.adapted(closure)

@@ -19,13 +19,13 @@ from ..closures.refusals import HOW_TO_WRITE
 from ..closures.statistics import BatchNorm
 from ..gauss_newton.reader import Reader
 from ..objectives.autograd import Setting
-from ..objectives.derivative_checks import check_gradient
+from ..objectives.derivative_checks import is_true_gradient
 from ..objectives.distributed import ranks_of, share_buffers
 from ..objectives.opening import open_objective
 from ..objectives.point import Point
 from ..objectives.ranks import Ranks
 from ..options import Options
-from ..report import OUTSIDE, Status
+from ..report import FALSE_GRADIENT, OUTSIDE, Status
 from ..stochastic.groups import Group
 from .groups import BoundsCache, decays_of, groups_of, pairs_of, refusal_of
 from .lbfgs_options import LBFGSOptions
@@ -308,7 +308,8 @@ def _iterate(
         del previous  # It holds a graph.
     if (ending := rule.ending()) and not (solver.done or solver.state.changes):
         solver.stop(*ending)
-    if not was_done and solver.state.status in (Status.SETTLED, Status.STALLED):
-        check_gradient(point, solver.state.method.start_value)
+    has_stalled = not was_done and solver.state.status in (Status.SETTLED, Status.STALLED)
+    if has_stalled and not is_true_gradient(point, solver.state.method.start_value):
+        solver.stop(Status.SUSPECT, FALSE_GRADIENT)
     model_state.keep(point.x, point.derivative)
     return point

@@ -1,7 +1,7 @@
 """Detect what trainers do around a step that would silently go wrong, without importing them."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from inspect import getclosurevars
@@ -9,7 +9,7 @@ from itertools import islice
 from traceback import walk_stack
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from ..closures.capture import Closure
 from ..closures.chunked import Chunked
@@ -22,6 +22,14 @@ SCALED = "A GradScaler cannot unscale a closure's gradients. Call scaler.step(op
 SKIPPED_CLOSURES = (
     "Accelerate's accumulate never runs the closures of the other batches. Call backward() "
     "yourself and then opt.step() with no closure, or use torch_trncg.chunked."
+)
+MISSING_CONSTANTS = (
+    "This optimizer was not given the DeepXDE model's external_trainable_variables, so they would "
+    "stay untrained. Add them to its parameters, or use torch_trncg.compat.from_deepxde."
+)
+MISSING_REGULARIZER = (
+    "DeepXDE gives its regularizer only to optimizers that it builds, so it would be dropped. Pass "
+    "an L2 regularizer's factor as weight_decay, or use torch_trncg.compat.from_deepxde."
 )
 
 
@@ -61,13 +69,17 @@ def adapted(closure: Closure) -> Closure:
     return closure
 
 
-def lacks_constants(closure: Closure, parameters: Callable[[], list[Tensor]]) -> bool:
-    """Whether this is DeepXDE's closure, for a model with trainable constants that are not ours."""
+def check_deepxde(closure: Closure, groups: Sequence[Mapping[str, Any]]) -> None:
+    """Refuse DeepXDE's closure if its model has parts that only its own optimizers are given."""
     if getattr(closure, "__module__", "") != "deepxde.model":
-        return False
+        return
     model = getclosurevars(closure).nonlocals.get("self")
-    constants = getattr(model, "external_trainable_variables", ())
-    return not set(map(id, constants)) <= set(map(id, parameters()))
+    ours = {id(parameter) for group in groups for parameter in group["params"]}
+    if not set(map(id, getattr(model, "external_trainable_variables", ()))) <= ours:
+        raise ValueError(MISSING_CONSTANTS)
+    regularizer = getattr(getattr(model, "net", None), "regularizer", None)
+    if regularizer and any(regularizer[1:]) and not any(group["weight_decay"] for group in groups):
+        raise ValueError(MISSING_REGULARIZER)
 
 
 def metrics_of(closure: Closure) -> list[nn.Module]:

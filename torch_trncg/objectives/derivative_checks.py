@@ -166,8 +166,8 @@ class ProductChecker:
         return Agreement.WRONG if steady else Agreement.UNKNOWN
 
 
-def check_gradient(point: Point, first_value: float) -> bool:
-    """False, with a warning, if the slopes ahead and behind agree with each other and not g."""
+def is_true_gradient(point: Point, first_value: float) -> bool:
+    """False if the slopes ahead and behind agree with each other and not g."""
     objective = point.objective
     length = math.sqrt(objective.eps) * point.x_norm
     # A sum of squares keeps the rounding of its terms, which can be far above its own.
@@ -186,11 +186,4 @@ def check_gradient(point: Point, first_value: float) -> bool:
             sign * (objective.evaluate(point.x + sign * step, first_order=True).value - point.value)
             for sign in (1, -1)
         )
-    if is_wrong := abs(ahead - expected) > max(expected / 4, 10 * abs(ahead - behind)):
-        objective.checks.warn(
-            "detached",
-            "has stopped because the gradient is not that of the loss, so no step along it helps. "
-            "If weights or targets that depend on the parameters are detached in the closure, "
-            "compute them between steps. See docs/hard-equations.md.",
-        )
-    return not is_wrong
+    return not abs(ahead - expected) > max(expected / 4, 10 * abs(ahead - behind))
