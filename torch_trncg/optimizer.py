@@ -114,8 +114,13 @@ class TRNCG(BaseOptimizer):
         """
         if closure is None:
             return self._step_from_gradients()
-        iterations, limits = 1 if _limits else self.param_groups[0]["max_iter"], _limits or Limits()
-        return self._step_on(closure, lambda own: self._steps_on(own).step(own, iterations, limits))
+
+        def step(closure: Closure) -> Any:
+            steps = self._steps_on(closure)
+            iterations = 1 if _limits else self._solver.options.max_iter
+            return steps.step(closure, iterations, _limits or Limits())
+
+        return self._step_on(closure, step)
 
     def eval(self) -> None:
         """Put the average of the iterates in the model, if it holds the iterate."""
@@ -180,9 +185,11 @@ class TRNCG(BaseOptimizer):
             return asked or ran_out
 
         step, solver = partial(self.step, closure, _limits=limits), self._solver
-        self.train()
+        # After an ordinary loop, the run starts from the average.
+        self.eval()
+        session, solver.state.batches.is_evaluating = self._synchronize(), False
         if solver.state.batches.is_on and not solver.options.stochastic:
-            solver.end_batches(self._synchronize().start())
+            solver.end_batches(session.start())
         if watch:
             watch.begin(None if isinstance(closure, LeastSquares) else closure)
         try:

@@ -71,7 +71,7 @@ MESSAGES = {
     Status.MAX_HVPS: "The run reached max_hvps. Call run again, or raise max_hvps, to go on.",
     Status.STOPPED: "The callback stopped the run. Call run again to go on.",
     Status.EARLY_STOP: (
-        "Further steps would fit noise. Keep this point, or add data or weight decay to get further."
+        "Further steps would fit noise. Keep this point, or add data or weight decay."
     ),
     Status.SUSPECT: "This may be a false solution, so do not rely on it.",
     Status.SETTLED: (

@@ -128,5 +128,5 @@ def test_a_run_that_detached_weights_have_stopped_says_so(train):
         squares = (model(x) - y).square()
         return (torch.exp(-10 * (squares.cumsum(0) - squares)).detach() * squares).mean()
 
-    with pytest.warns(UserWarning, match="detached"):
-        train(model.parameters(), loss, steps=5)
+    report = train(model.parameters(), loss, steps=5)
+    assert (report.status.name, "detached" in report.message) == ("SUSPECT", True)

@@ -21,7 +21,9 @@ class Parameters(Flattener):
         for parameter in parameters:
             check_parameter(parameter)
         if not sum(parameter.numel() for parameter in parameters):
-            raise ValueError("There is nothing to train: no parameter has requires_grad=True.")
+            raise ValueError(
+                "There is nothing to train: no parameter has requires_grad=True and lr > 0."
+            )
         super().__init__(parameters)
         self.names = names or [f"parameter {number}" for number in range(len(parameters))]
         self.ids = frozenset(map(id, parameters))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,8 +30,6 @@ from .session import Session
 from .solver import Solver
 from .stochastic_groups import StochasticGroups, largest_lr
 from .term_steps import TermSteps
-
-T = TypeVar("T")
 
 EVALUATING = "The model holds the average, after opt.eval(). Call opt.train() before the next step."
 # `torch.distributed.checkpoint` keeps only the keys that the groups have, and the run goes in this.
@@ -246,8 +244,8 @@ class BaseOptimizer(Optimizer):
     def _options(self, groups: Sequence[Mapping[str, Any]]) -> Options:
         return common_options(groups)
 
-    def _step_on(self, closure: Closure, step: Callable[[Closure], T]) -> T | None:
-        """Check the closure, and take this step on it. A batch that is declined gives None."""
+    def _step_on(self, closure: Closure, step: Callable[[Closure], Any]) -> Any:
+        """Check the closure, and take this step on it. With every `lr` at 0, only call it."""
         trainers.check_deepxde(closure, self.param_groups)
         if self._solver.state.batches.is_evaluating:
             raise RuntimeError(EVALUATING)
@@ -256,5 +254,6 @@ class BaseOptimizer(Optimizer):
             if self._parameters() and any(number_of(group, "lr") for group in self.param_groups):
                 return step(closure)
             with torch.enable_grad():
-                return closure()
+                loss = closure()
+            return loss.detach() if isinstance(loss, Tensor) else loss
         return None
