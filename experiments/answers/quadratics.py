@@ -123,7 +123,8 @@ def _solver(x: Tensor, entry: str) -> Callable[[Callable[[], Tensor]], Report]:
 
         if entry == "run":
             return optimizer.run(loss, max_iter=MAX_ITER)
-        for _ in range(MAX_ITER if entry == "steps" else 1):
+        # No step reports convergence on a loss that is new to it, so LBFGS needs a second.
+        for _ in range(MAX_ITER if entry == "steps" else 2):
             optimizer.step(closure)
             if optimizer.done:
                 break

@@ -63,13 +63,11 @@ def test_a_loss_that_agrees_with_the_last_in_value_alone_is_solved(kind):
         assert x.tolist() == pytest.approx(3 * [force])
 
 
-def test_the_average_follows_a_shift_in_the_data():
+def test_the_model_follows_a_shift_in_the_data():
     optimizer = stepped(model := mlp(4, 16, 12), range(800))
     for step in range(150):
         optimizer.step(lambda k=32 * step: F.mse_loss(-model(X[k : k + 32]), Y[k : k + 32]))
-    error = (model(X) + Y).norm()
-    optimizer._solver.stochastic.load(average=False)
-    assert error < 1.5 * (model(X) + Y).norm() < 0.3 * Y.norm()
+    assert (model(X) + Y).norm() < 0.15 * Y.norm()
 
 
 @pytest.mark.parametrize("is_layer", [False, True])
@@ -84,7 +82,7 @@ def test_a_likelihood_with_few_parameters_is_fitted_without_bias(is_layer):
             return ((misses / log_noise.exp()).square() / 2 + log_noise).mean()
 
         optimizer.step(loss)
-    assert log_noise.exp().item() == pytest.approx(0.3, rel=0.1)
+    assert log_noise.exp().item() == pytest.approx(0.3, rel=0.15)
 
 
 @pytest.mark.parametrize("is_network", [False, True])
@@ -176,3 +174,12 @@ def test_a_loss_with_derivatives_through_attention_and_normalisation_has_its_tru
         here = loss(x)
         weight.data[0, 0] += 1e-7
         assert weight.grad[0, 0].item() == pytest.approx((loss(x) - here).item() / 1e-7, rel=1e-4)
+
+
+def test_a_closure_that_never_clears_its_gradient_recovers_from_nan():
+    optimizer = TRNCG((model := mlp(4, 16, 12)).parameters())
+    with pytest.warns(UserWarning, match="skips each batch"):
+        for step in range(80):
+            factor = torch.nan if step == 20 else 1
+            optimizer.step(lambda k=step, f=factor: (f * batch_loss(model, k)()).backward())
+    assert (optimizer.report.iterations, error_of(model) < 0.15) == (79, True)

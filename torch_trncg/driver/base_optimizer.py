@@ -25,10 +25,10 @@ from ..watching.history import History
 from . import saving, trainers
 from .batch_steps import BatchSteps
 from .groups import GROUP_DEFAULTS, check_bounds, check_group, common_options, number_of
-from .migrations import states_from_3
 from .session import Session
 from .solver import Solver
 from .stochastic_groups import StochasticGroups, largest_lr
+from .stochastic_migration import states_from_3
 from .term_steps import TermSteps
 
 EVALUATING = "The model holds the average, after opt.eval(). Call opt.train() before the next step."

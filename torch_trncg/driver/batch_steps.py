@@ -23,6 +23,7 @@ from .batches import MANY_REPEATS, Trial
 from .closure_updates import stochastic_step
 from .lbfgs_options import LBFGSOptions
 from .session import Session
+from .side_calls import compare, try_step
 from .solver import NotFinite, Solver
 from .updates import warn_of_nan
 
@@ -35,7 +36,7 @@ _NOISY = 1 / 8
 _TRAINED, _PRECISE = 1e-2, 1e-6
 
 
-class _Batches(Exception):
+class _NeedsStochasticStep(Exception):
     """Ends an exact step before its first move, since the data calls for a stochastic one."""
 
 
@@ -72,7 +73,7 @@ class BatchSteps:
         if not state.batches.is_on:
             try:
                 return self._exact_step(exact, solves=solves)
-            except _Batches:
+            except _NeedsStochasticStep:
                 self._begin_batches()
         if limits.deadline < math.inf and session.any_rank(perf_counter() > limits.deadline):
             raise LimitReached(Status.MAX_TIME)
@@ -88,7 +89,7 @@ class BatchSteps:
             return True
         if state.counts.iterations or state.method.start is not None or not self._has_matrices:
             return False
-        session.compare(solver, closure)
+        compare(session, solver, closure)
         state.batches.is_testing = self._is_network and not solver.options.stochastic
         return self._is_network
 
@@ -114,7 +115,7 @@ class BatchSteps:
         state.current = state.current if batches.is_testing else None
         is_first = state.current is None
         try:
-            session.compare(solver, closure, state.current.x if state.current else None)
+            compare(session, solver, closure, state.current.x if state.current else None)
         except Exception as error:
             # The last loss was defined at this point, so one that is not is another.
             if not is_numerical(error):
@@ -139,11 +140,9 @@ class BatchSteps:
 
         def on_entry() -> None:
             batches.skipped = 0
-            if (
-                self._calls_for_batches(last.value if last else math.nan, solves=solves)
-                and solver.allows_batches
-            ):
-                raise _Batches
+            last_loss = last.value if last else math.nan
+            if solver.allows_batches and self._calls_for_batches(last_loss, solves=solves):
+                raise _NeedsStochasticStep
 
         try:
             return exact(on_entry=on_entry)
@@ -151,7 +150,7 @@ class BatchSteps:
             if solves or solver.expects_fixed_data or not solver.allows_batches:
                 raise
             batches.origin = None
-            raise _Batches from None
+            raise _NeedsStochasticStep from None
         except NotFinite:
             if not (solver.keeps_changing or batches.trial):
                 raise
@@ -217,8 +216,11 @@ class BatchSteps:
             state.current, state.auto.annealing = None, Annealing()
         trial = batches.trial
         try:
-            x = session.try_step(solver, closure, trial.x)
-        except NotFinite:
+            x = try_step(session, solver, closure, trial.x)
+        except Exception as error:
+            # Stochastic steps go on with a batch or a model that exact ones refuse.
+            if not is_numerical(error):
+                raise
             batches.trial = None
             return
         trial = replace(trial.after(session.entry_value, is_unseen=state.changes > 0), x=x)

@@ -12,6 +12,7 @@ from ..closures.plain_call import Call, fill_gradients
 from ..objectives.trial_errors import is_numerical
 from .batches import MANY_REPEATS
 from .session import Session
+from .side_calls import update_statistics
 from .solver import Solver
 from .updates import share_gradients, update, warn_of_nan
 
@@ -22,7 +23,9 @@ _STATISTICS_INTERVAL, _SLOWING = 8, 20
 
 def stochastic_step(session: Session, solver: Solver, closure: Closure) -> None:
     state, stochastic = solver.state, solver.stochastic
-    layers = statistics.tracking(session.normalisations(solver, closure))
+    if session.normalisations is None:
+        update_statistics(session, solver, closure, ())
+    layers = statistics.tracking([*(session.normalisations or ())])
     interval = min(1 + stochastic.progress.calls // _SLOWING, _STATISTICS_INTERVAL)
     if session.box and not stochastic.progress.calls:
         session.parameters.load(session.start())
@@ -31,6 +34,7 @@ def stochastic_step(session: Session, solver: Solver, closure: Closure) -> None:
         with statistics.frozen(() if solver.accumulates else layers):
             loss, norm = _update_where_defined(session, solver, closure)
     finally:
+        session.parameters.mark_gradients()
         # Gradients from outside the closure are taken wherever the model is left.
         stochastic.load(average=not solver.accumulates)
     if not math.isfinite(norm):
@@ -38,8 +42,7 @@ def stochastic_step(session: Session, solver: Solver, closure: Closure) -> None:
         return
     if layers and not solver.accumulates and stochastic.progress.calls % interval == 0:
         with statistics.counting_for(layers, interval):
-            session.update_statistics(solver, closure, layers)
-    session.parameters.mark_gradients()
+            update_statistics(session, solver, closure, layers)
     state.batches.note_loss(solver.options.sign * loss)
     # The update costs about another gradient.
     state.work.total += 2

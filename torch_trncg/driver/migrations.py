@@ -1,22 +1,14 @@
 """Migrations from the earlier formats, on plain dictionaries."""
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from ..linalg.lbfgs import History
-from ..stochastic.arrays import Array, arrays_of, real
-from ..stochastic.guard import LIMIT
-from ..stochastic.step import Progress
 
 Saved = dict[str, Any]
 
-# Format 3's digest of its fields, and the entries after which it began a new group of tensors.
-_SCHEMA_3, _GROUP_3 = 1833250126, 2**19
+# Format 3's digest of its fields.
+_SCHEMA_3 = 1833250126
 
 
 def _from_1(old: Saved) -> Saved:
@@ -134,63 +126,6 @@ def _from_3(saved: Saved) -> Saved:
         new["batches"] = {"is_on": True, "has_changed": True, **shown, **calling}
         new.update(shown=None, current=None, contest={})
     return new
-
-
-def states_from_3(old: Saved, parameters: Sequence[Tensor]) -> tuple[dict[Tensor, Saved], Progress]:
-    """Format 3's flat stochastic state by parameter, with gradients scaled as the guard does."""
-    states: dict[Tensor, Saved] = {}
-    parameters = [p for p in parameters if p.numel()]
-    flat = (
-        old[name].split([real(p).numel() for p in parameters]) for name in ("x", "average", "sizes")
-    )
-    for parameter, x, average, sizes in zip(parameters, *flat, strict=True):
-        states[parameter] = {
-            "iterate": x.view(real(parameter).shape).clone(),
-            "average": average.view(real(parameter).shape).clone(),
-            "step": old["count"],
-            "size": old["share"] * float(sizes[0]),
-            "is_trained": False,
-            "widest": old["widest"],
-        }
-    level = LIMIT**2 * sum(float(soap["square"].sum()) for soap in old["soaps"]) or 1.0
-    for soap, arrays in zip(old["soaps"], _groups_of_3(arrays_of(parameters)), strict=True):
-        offset, factors = 0, zip(soap["moments"], soap["bases"], strict=True)
-        for stack in _stacks_of_3(arrays, old["widest"]):
-            own = [next(factors) for _ in stack[0][1]]
-            for place, (array, axes) in enumerate(stack):
-                state, span = (
-                    states[array.parameters[0]],
-                    slice(offset, offset + math.prod(array.shape)),
-                )
-                state["exp_avg"] = soap["mean"][span] / math.sqrt(level)
-                state["exp_avg_sq"], offset = soap["square"][span] / level, span.stop
-                for axis, (moments, bases) in zip(axes[::-1], own, strict=True):
-                    # A moment was a mean with a weight of 0.05, and is now a sum.
-                    state[f"moment_{axis}"] = moments[place] / (0.05 * level)
-                    state[f"basis_{axis}"] = bases[place].clone()
-    guard = torch.tensor([math.sqrt(level), old["count"], math.nan], device="cpu")
-    return states, Progress(old["count"], shows_average=True, guard=guard)
-
-
-def _groups_of_3(arrays: Sequence[Array]) -> list[list[Array]]:
-    groups: list[list[Array]] = [[]]
-    for array in arrays:
-        first, before = real(array.parameters[0]), sum(math.prod(a.shape) for a in groups[-1])
-        if first.dim() > 1 and before and before + first.numel() > _GROUP_3:
-            groups.append([])
-        groups[-1].append(array)
-    return groups
-
-
-def _stacks_of_3(arrays: Sequence[Array], widest: int) -> list[list[tuple[Array, list[int]]]]:
-    """Each array with its rotated axes. A stack had one shape, once those axes were put last."""
-    stacks = defaultdict(list)
-    for array in arrays:
-        axes = [axis for axis, length in enumerate(array.shape) if 1 < length <= widest]
-        shape = sorted(array.shape, key=lambda length: 1 < length <= widest)
-        is_scalar = shape == [1] and array.parameters[0].dim() != 1
-        stacks[() if is_scalar else tuple(shape)].append((array, axes))
-    return list(stacks.values())
 
 
 def _taken(old: Saved, kept: str, **renamed: str) -> Saved:

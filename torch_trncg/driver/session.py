@@ -12,7 +12,7 @@ from torch.distributed import ProcessGroup
 from ..bounds.box import Box
 from ..bounds.reading import Pair
 from ..budget import CHECK_WORK, LimitReached, Limits, Memory
-from ..closures.capture import Closure, record
+from ..closures.capture import Closure
 from ..closures.model_state import ModelState
 from ..closures.parameters import Parameters
 from ..closures.refusals import HOW_TO_WRITE
@@ -56,7 +56,8 @@ class Session:
         self.buffers_now: Callable[[], Callable[[], None]] = lambda: lambda: None
         self.box: Box | None = None
         self._bounds = BoundsCache()
-        self._normalisations: dict[BatchNorm, None] | None = None
+        # The BatchNorm layers of the last call that was watched, or None before the first.
+        self.normalisations: dict[BatchNorm, None] | None = None
         # The groups as stochastic steps take them, and why exact steps cannot, if so.
         self.groups: Sequence[Group] = ()
         self.refusal = ""
@@ -127,7 +128,7 @@ class Session:
         with self.entered(solver, closure, self.group) as (point, model_state):
             on_entry()
             point.objective.budget.limits = limits
-            _iterate(solver, point, model_state, StoppingRule(iterations), math.inf)
+            iterate(solver, point, model_state, StoppingRule(iterations))
         share_buffers(model_state.replicated)
         return self.returned
 
@@ -150,7 +151,7 @@ class Session:
             if not solver.done and options.max_iter > 0:
                 certifies = solver.options.requests_certificate
                 rule = LBFGSRule(options, solver.state.lbfgs, point, certifies=certifies)
-                point = _iterate(solver, point, model_state, rule, until)
+                point = iterate(solver, point, model_state, rule, until)
                 is_paused = solver.state.work.total >= until
                 share = rule.finish(done=solver.done or rule.is_settled or is_paused)
             self.last_move = point.x - start, gradient
@@ -159,42 +160,6 @@ class Session:
                 point.objective.evaluate(point.x, first_order=True)
         share_buffers(model_state.replicated)
         return share
-
-    def try_step(self, solver: Solver, closure: Closure, x: Tensor) -> Tensor:
-        """Where one iteration leads from x. The model and the report stay as they are."""
-        returned = self.returned
-        with self.aside(x), solver.unreported(), self.entered(solver, closure, self.group) as both:
-            end = _iterate(solver, *both, StoppingRule(1), math.inf)
-            both[1].discard()
-        self.returned = returned
-        return end.x
-
-    def compare(self, solver: Solver, closure: Closure, x: Tensor | None = None) -> None:
-        """Show the solver the loss at x, or at the model's point, and leave no other trace."""
-        with self.aside(x), self.entered(solver, closure, self.group, only_looks=True):
-            pass
-
-    def normalisations(self, solver: Solver, closure: Closure) -> list[BatchNorm]:
-        """The closure's BatchNorm layers. If it has not been watched yet, it is called once."""
-        if self._normalisations is None:
-            self.update_statistics(solver, closure, ())
-        return list(self._normalisations or ())
-
-    def update_statistics(
-        self, solver: Solver, closure: Closure, layers: Sequence[BatchNorm]
-    ) -> None:
-        """Call the closure, and keep only what that does to these layers' buffers."""
-        buffers = [buffer for layer in layers for buffer in layer.buffers(recurse=False)]
-        with self.aside(None), self._around(solver, closure, follows_grad=True) as model_state:
-            self.parameters.load(model_state.start)
-            with model_state.first_evaluation():
-                record(closure, model_state, entry=False)
-            found = [buffer.clone() for buffer in buffers]
-        for buffer, value in zip(buffers, found, strict=True):
-            buffer.copy_(value)
-        share_buffers(model_state.replicated)
-        if group := self.group or (model_state.replicated and model_state.replicated.process_group):
-            self.ranks = Ranks.without_limits(group, self.parameters.device)
 
     def certify(self, solver: Solver, closure: Closure) -> None:
         outside = self.is_outside
@@ -216,7 +181,7 @@ class Session:
     def aside(self, x: Tensor | None) -> Iterator[None]:
         """Put the gradients aside, and with an x the parameters too, until the block ends."""
         flat = self.parameters
-        grads, held = flat.grads(), None if x is None else flat.read()
+        grads, held, returned = flat.grads(), None if x is None else flat.read(), self.returned
         try:
             flat.set_grads([None] * len(grads))
             if x is not None:
@@ -226,6 +191,7 @@ class Session:
             if held is not None:
                 flat.load(held)
             flat.set_grads(grads)
+            self.returned = returned
 
     @contextmanager
     def entered(
@@ -240,7 +206,7 @@ class Session:
         """The current point. On leaving, the model is at the last point kept, or untouched."""
         state = solver.state
         self.require_exact_steps()
-        with self._around(solver, closure, follows_grad=bool(lbfgs or only_looks)) as model_state:
+        with self.around(solver, closure, follows_grad=bool(lbfgs or only_looks)) as model_state:
             # With the kernels of the last evaluation, the same data gives the same bits.
             model_state.unfuse(not (state.current and state.current.fused))
             budget = solver.budget(lbfgs.max_eval, lbfgs.history_size) if lbfgs else solver.budget()
@@ -259,9 +225,10 @@ class Session:
             yield point, model_state
 
     @contextmanager
-    def _around(
+    def around(
         self, solver: Solver, closure: Closure, *, follows_grad: bool
     ) -> Iterator[ModelState]:
+        """The model's state around some calls of the closure."""
         if not callable(closure):
             raise TypeError(
                 f"The closure must be a function, not {type(closure).__name__}. {HOW_TO_WRITE}"
@@ -272,7 +239,7 @@ class Session:
             self.parameters, solver.options.sign, self.box, follows_grad=follows_grad
         )
         with torch.no_grad(), solver.history._timed(), state:
-            self.buffers_now, self._normalisations = state.replay.buffers_now, state.normalisations
+            self.buffers_now, self.normalisations = state.replay.buffers_now, state.normalisations
             for metric in metrics_of(closure):
                 state.replay.watch_module(metric)
             yield state
@@ -288,8 +255,12 @@ class Session:
         return self.mean_over_ranks(flag) > 0
 
 
-def _iterate(
-    solver: Solver, point: Point, model_state: ModelState, rule: StoppingRule, until: float
+def iterate(
+    solver: Solver,
+    point: Point,
+    model_state: ModelState,
+    rule: StoppingRule,
+    until: float = math.inf,
 ) -> Point:
     """Iterate until the rule ends the step, which it does after bounded iterations or work."""
     was_done = solver.done

@@ -23,17 +23,16 @@ from ..linalg.vectors import norms
 from ..methods.base import Context, Outcome
 from ..methods.newton import Newton
 from ..methods.newton_cg import NewtonCG
-from ..methods.region import Region
-from ..methods.state import RegionState
-from ..methods.trace import Trace, TraceRegion
+from ..methods.trace import Trace
 from ..objectives.base import CheckResults
 from ..objectives.point import Point
 from ..options import Options
-from ..report import CHANGING, FINAL, MANY_ROWS, PSEUDO_TIME, Report, Status, message_of
+from ..report import CHANGING, FINAL, Report, Status
 from ..stochastic.step import NAME, StochasticStep
 from ..watching.history import History
 from . import termination
 from .recognition import has_changed
+from .reporting import report_of
 from .resuming import Resumption
 from .state import Iterate, State, bounds_digest, snapshot
 from .termination import StoppingRule
@@ -202,38 +201,7 @@ class Solver:
         self.state.status, self.state.detail = status, detail
 
     def report(self) -> Report:
-        state, options = self.state, self.options
-        method, current = state.method, state.shown or state.current
-        if current is None and state.loaded_report and not state.batches.is_on:
-            return state.loaded_report
-        region = TraceRegion if options.method == "trace" else Region
-        value, grad_norm = (current.value, current.grad_norm) if current else (math.nan, math.nan)
-        if state.batches.is_on:
-            value, grad_norm = state.batches.loss, state.batches.grad_norm
-        note, has_rows = method.curvature_note, state.sample.terms or state.batches.is_on
-        if state.auto.reader.has_many_rows and not (has_rows or self.keeps_changing):
-            note = f"{note} {MANY_ROWS}".strip()
-        inertias = {own.name: own.inertia for own in state.sample.terms if own.inertia}
-        return Report(
-            status=state.status,
-            converged=state.status is Status.CONVERGED,
-            message=message_of(
-                state.status, f"{state.detail} {PSEUDO_TIME * bool(inertias)}".strip()
-            ),
-            loss=math.nan if math.isnan(value) else options.sign * value,
-            grad_norm=grad_norm,
-            min_eigenvalue=method.findings.min_eigenvalue,
-            grad_tol=options.grad_tol or method.findings.grad_tol,
-            curvature_tol=options.given_curvature_tol or method.findings.curvature_tol,
-            radius=method.region.radius or region(options, RegionState()).initial,
-            **vars(state.counts),
-            curvature=method.curvature or "none yet",
-            curvature_note=note,
-            terms={term.name: term.value for term in state.terms} or None,
-            rows={term.name: term.rows for term in state.terms} or None,
-            factors={term.name: term.factor for term in state.terms if term.factor} or None,
-            inertias=inertias or None,
-        )
+        return report_of(self.state, self.options, keeps_changing=self.keeps_changing)
 
     @property
     def _stops_at_noise(self) -> bool:

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -221,7 +221,7 @@ def unwatched_grad(tensor: Tensor) -> Tensor | None:
 
 def outside_compiled_graphs(function: F) -> F:
     """Like `torch.compiler.disable`, which would take seconds to import the compiler at once."""
-    return torch._compile._disable_dynamo(function)
+    return cast(F, torch._compile._disable_dynamo(function))
 
 
 def flatten_all(tensors: Sequence[Any]) -> Tensor:

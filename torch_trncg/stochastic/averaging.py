@@ -10,7 +10,7 @@ from torch import Tensor
 # The average covers about the last 1/`_TAIL` of the iterates since it began.
 _TAIL = 10
 # The weight of a new sign in the running mean `lag`, and the mean from which the average trails.
-_WEIGHT, _TRAILS = 0.15, 0.3
+_WEIGHT, _TRAILS = 0.15, 0.5
 
 
 def observe_slope(lag: Tensor, slope: Tensor) -> None:
@@ -18,7 +18,11 @@ def observe_slope(lag: Tensor, slope: Tensor) -> None:
     lag.lerp_(slope.sign_(), _WEIGHT)
 
 
-def weights(counts: Tensor, began: Tensor, lag: Tensor) -> Tensor:
-    """The weight of update `counts` in the average. If that trails, `began` is moved on."""
-    began.lerp_(counts, (lag - _TRAILS).clamp_(min=0))
-    return torch.div(_TAIL, counts - began).clamp_(max=1)
+def ages(counts: Tensor, began: Tensor, lag: Tensor) -> Tensor:
+    """The updates since each average `began`, which is moved on if it trails."""
+    return counts - began.lerp_(counts, (lag - _TRAILS).clamp_(min=0))
+
+
+def weights(ages: Tensor) -> Tensor:
+    """The weight of a new iterate in the average."""
+    return torch.div(_TAIL, ages).clamp_(max=1)

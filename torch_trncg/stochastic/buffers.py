@@ -107,13 +107,14 @@ class Buffers:
     def refresh_lengths(self) -> None:
         counts, now = self._counts.to(self._sizes) + 1, self._points.take(self._sampled)
         distances = lengths.distances(now, self._start, self._sizes)
-        own = self._sizes * lengths.shares(counts, distances, self._trained > 0, self._new > 0)
+        ages = averaging.ages(counts, self._began, self._lag)
+        own = self._sizes * lengths.shares(
+            counts, ages, distances, self._trained > 0, self._new > 0
+        )
         # At first the means weigh all gradients alike.
         equal = counts.max().reciprocal().expand_as(counts)
         means = equal.clamp(min=_MEAN), equal.clamp(min=_SQUARE)
-        torch.stack(
-            [own, averaging.weights(counts, self._began, self._lag), *means], out=self._rates
-        )
+        torch.stack([own, averaging.weights(ages), *means], out=self._rates)
 
     def count(self, parameters: Sequence[Tensor], is_finite: Tensor) -> None:
         """Count this update for those of these parameters that are here, unless it is skipped."""

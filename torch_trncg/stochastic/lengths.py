@@ -60,15 +60,19 @@ def are_trained(tensors: Sequence[Tensor], looks: Sequence[bool | None]) -> bool
     return sum(_corner(t).numel() * (-1 if is_random else 1) for t, is_random in known) > 0
 
 
-def shares(counts: Tensor, distances: Tensor, is_trained: Tensor, is_new: Tensor) -> Tensor:
+def shares(
+    counts: Tensor, ages: Tensor, distances: Tensor, is_trained: Tensor, is_new: Tensor
+) -> Tensor:
     """Each tensor's length over its size in update `counts`, from its distance over its size.
+
+    Steps shorten with the `ages` of the averages, so they lengthen again after a shift in the data.
 
     In a trained model a step is at most the distance from the start over √k. Noise alone keeps
     that level, and a steady gradient makes it grow (after Ivgi, Hinder and Carmon, 2023). The rows
     of an embedding that no batch uses can have a steady gradient for ever, so only a new matrix,
     such as a head, may be far ahead of the others.
     """
-    usual = _LENGTH * (counts / _WARM_UP).clamp_(max=1) * (1 + counts / _DECAY).pow_(-_POWER)
+    usual = _LENGTH * (counts / _WARM_UP).clamp_(max=1) * (1 + ages / _DECAY).pow_(-_POWER)
     most = _MOST_SPREAD * distances.masked_fill(~is_trained, torch.nan).nanmedian()
     counted = distances.where(is_new, distances.minimum(most)).clamp_(min=_LEAST_DISTANCE)
     return usual.minimum(counted / counts.sqrt()).where(is_trained, usual)
