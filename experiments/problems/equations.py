@@ -154,6 +154,9 @@ EQUATIONS = {
     "kdv": partial(ring, [0, 0, -0.0025], lambda x: (pi * x).cos(), 1, advection=1, modes=256),
     # No default was tuned on these.
     "epidemic": partial(ode, lambda s, i: [-s * i, s * i - i / 4], [0.999, 1e-3], 30),
+    "incubation": partial(
+        ode, lambda s, e, i: [-s * i, s * i - e / 2, e / 2 - i / 4], [0.999, 0, 1e-3], 50
+    ),
     "brusselator": partial(
         ode, lambda u, v: [1 + u * u * v - 3.5 * u, u * (2.5 - u * v)], [1, 1], 15
     ),

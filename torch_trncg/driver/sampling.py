@@ -1,6 +1,7 @@
 """Keep a run's state in step with its `LeastSquares`: the sample, the best point and the report."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -8,11 +9,12 @@ from torch import Tensor
 
 from ..auto.contest import MOST_WIDTH, SMALL, Contest, is_equation
 from ..least_squares import pseudo_time
+from ..least_squares.derivatives import Mass
 from ..least_squares.evaluator import Evaluator
 from ..least_squares.growth import Trend
 from ..least_squares.objective import TermsObjective
 from ..least_squares.review import Evaluation
-from ..least_squares.sample import Sample
+from ..least_squares.sample import Checks, Phase, Sample
 from ..least_squares.terms import LeastSquares
 from ..objectives.point import differs
 from ..report import ESTIMATE, Status
@@ -55,9 +57,7 @@ class Sampling:
                 planned = objective.to_certify(planned, loss)
             elif planned.is_balanced:
                 planned = objective.balanced(planned, x, 1.0, state.work.total)
-            self._adopt(*objective.review(planned, _LEAST_POOL, solver.next_seed()).first(x))
-            state.contest = self._new_contest()
-            solver.follow_edit(x)
+            self._begin(replace(planned, checks=Checks(x)), x)
         elif state.sample.best is not None and not torch.equal(x, state.sample.best):
             state.sample = replace(state.sample, origin=x, best=x, values=(), trend=Trend())
             solver.follow_edit(x)
@@ -65,6 +65,23 @@ class Sampling:
             self.review(x)
         if termination.has_stopped(state.sample.trend) and not (solver.done or state.sample.phase):
             state.sample = replace(state.sample, trend=Trend())
+
+    def begin_again(self, masses: Sequence[Mass], filled: str | None, *, is_early: bool) -> None:
+        """Begin with the fields that were found, and with points between those of one term.
+
+        The run goes back to its first parameters, unless it is too early for a sharp layer.
+        """
+        state, start = self._solver.state, self._solver.state.sample.checks.start
+        assert start is not None
+        box = self._session.box
+        x = self.best if is_early else box.project(start) if box else start
+        planned = self.objective.remedied(state.sample, masses, filled)
+        if is_early:
+            planned = replace(planned, phase=Phase(pseudo_time.PLAIN - 1))
+        elif planned.is_balanced:
+            planned = self.objective.balanced(planned, x, 1.0, state.work.total)
+        self._begin(planned, x)
+        self._session.parameters.load(x)
 
     def reopens(self) -> bool:
         """Whether a finished run goes on, because its samplers or its terms have changed."""
@@ -88,7 +105,7 @@ class Sampling:
         review = objective.review(state.sample, ratio, solver.next_seed())
         reached = review.at(x)
         if state.sample.phase and was_fitted:
-            verdict = pseudo_time.judged(review, reached, self._start, state.checks)
+            verdict = pseudo_time.judged(review, reached, self._start)
         else:
             verdict = review.judged(reached, self._start, was_fitted=was_fitted)
         sample, best = verdict.sample, verdict.best
@@ -151,6 +168,14 @@ class Sampling:
         """The run's first point, within the present bounds."""
         start, box = self._solver.state.method.start, self._session.box
         return self.best if start is None else box.project(start) if box else start
+
+    def _begin(self, planned: Sample, x: Tensor) -> None:
+        """Draw the first sample of a plan. Any final status was that of another loss."""
+        solver = self._solver
+        self._adopt(*self.objective.review(planned, _LEAST_POOL, solver.next_seed()).first(x))
+        solver.state.contest = self._new_contest()
+        solver.follow_edit(x)
+        solver.stop(Status.RUNNING)
 
     def _new_contest(self) -> Contest:
         options, sample = self._solver.options, self._solver.state.sample

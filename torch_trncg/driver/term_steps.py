@@ -13,10 +13,9 @@ from torch import Tensor
 from ..budget import Limits
 from ..closures.capture import Closure
 from ..least_squares.growth import Trend
-from ..least_squares.suspicion import suspicion
 from ..least_squares.terms import LeastSquares
 from ..report import Status
-from . import termination
+from . import term_checks, termination
 from .lbfgs_options import LBFGSOptions
 from .sampling import Sampling
 from .session import Session
@@ -75,27 +74,24 @@ class TermSteps:
         self._sampling.show_all_rows()
 
     def finish(self, loss: LeastSquares, limits: Limits) -> None:
-        """At the end of a run, report all rows, and warn of an answer that is suspect."""
+        """At the end of a run, report all rows, and check for a false solution."""
         solver, state = self._solver, self._solver.state
         self._sampling.take_up(loss)
         if not (state.sample.is_whole and state.shown is None):
             self._sampling.show_all_rows(limits.deadline)
         loss._factors = self._factors(loss)
-        if state.method.start is not None and not (state.sample.phase and state.sample.phase.is_on):
-            is_level = solver.done or termination.is_level(solver.history)
-            given = [term.value for term in state.terms], self._sampling.best, state.method.start
-            if text := suspicion(self._objective, state.sample, *given, is_level=is_level):
-                state.checks.warn("suspect", text, stacklevel=4)
+        term_checks.at_a_limit(solver, self._sampling)
 
     def _iteration(self, loss: LeastSquares, exact: Exact, deadline: float) -> Tensor:
         solver, state, sampling = self._solver, self._solver.state, self._sampling
         with solver.history._timed():
             sampling.take_up(loss)
+            term_checks.resume(solver)
             loss._factors, flat = self._factors(loss), self._session.parameters
             returned = torch.tensor(solver.report().loss, dtype=flat.dtype, device=flat.device)
             if solver.done and not state.sample.is_whole and not sampling.reopens():
                 return returned
-            self._evaluator.deadline = deadline
+            self._evaluator.deadline, last = deadline, (state.status, state.counts.iterations)
             if state.sample.takes_all:
                 sampling.review(sampling.best)
             if state.contest.runs_stochastic:
@@ -104,6 +100,8 @@ class TermSteps:
                 returned = self._on_all_rows(exact)
             else:
                 self._on_a_sample(exact)
+            if not solver.done or last != (state.status, state.counts.iterations):
+                term_checks.after_iteration(solver, sampling)
             loss._factors = self._factors(loss)
             solver.history._amend(solver.report())
         return returned

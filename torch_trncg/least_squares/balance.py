@@ -58,12 +58,18 @@ def amplification(derivatives: int, fall: float) -> float:
     return min((1 + derivatives) ** 2, math.sqrt(max(fall, 1)))
 
 
-def balanced(terms: Sequence[TermSample], traces: Sequence[float]) -> tuple[TermSample, ...]:
-    """New factors, which give each term the median term's trace, or at first a trace of 1."""
+def balanced(
+    terms: Sequence[TermSample], traces: Sequence[float], *, keeps_scale: bool = False
+) -> tuple[TermSample, ...]:
+    """New factors, which give each term the median term's trace, or at first a trace of 1.
+
+    With `keeps_scale` the median term has a factor of 1, so that weight decay keeps its meaning.
+    """
     pairs = list(zip(terms, traces, strict=True))
     logs = {t.name: math.log(t.factor) + math.log(own) for t, own in pairs if 0 < own < math.inf}
     known = [logs[t.name] for t in terms if t.has_trace and t.name in logs]
-    middle = median(known or [0.0])
+    plain = [math.log(own) for own in traces if 0 < own < math.inf]
+    middle = median((plain if keeps_scale else known) or [0.0])
     is_off = any(abs(middle - log) > math.log(_TOLERANCE) for log in known)
 
     def moved(term: TermSample) -> TermSample:

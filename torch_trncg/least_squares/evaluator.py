@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor, distributed
@@ -57,14 +57,14 @@ class Evaluator:
 
     def tiled(self, compute: Compute, shape: Shape, rows: Rows, tile: int, x: Tensor) -> Tensor:
         """Within `run`: an array of this shape for each row at x, in float64 on the CPU."""
-        self.parameters.load(x)
-        parts = []
-        for number, part in enumerate(tiles(rows, tile)):
-            # Ranks have different numbers of tiles.
-            if number and not self.group:
-                self.check_time()
-            parts.append(_or_nan(compute, shape, part))
-        return torch.cat(parts)
+        return torch.cat([*self._by_tiles(compute, shape, rows, tile, x)])
+
+    def mean_of_tiles(self, compute: Compute, rows: Rows, tile: int, x: Tensor) -> Tensor:
+        """Like `tiled`, but one entry for the mean of the rows. Only one tile is held."""
+        total = sum(
+            part.sum(0, keepdim=True) for part in self._by_tiles(compute, (), rows, tile, x)
+        )
+        return cast(Tensor, total) / (len(rows[0]) if rows else 1)
 
     def mean(self, numbers: Sequence[float]) -> list[float]:
         """The mean of each number over the ranks."""
@@ -81,6 +81,16 @@ class Evaluator:
         """Raise if the deadline has passed on any rank, so that all stop together."""
         if self.deadline < math.inf and self.anywhere(time.perf_counter() >= self.deadline):
             raise LimitReached(Status.MAX_TIME)
+
+    def _by_tiles(
+        self, compute: Compute, shape: Shape, rows: Rows, tile: int, x: Tensor
+    ) -> Iterator[Tensor]:
+        self.parameters.load(x)
+        for number, part in enumerate(tiles(rows, tile)):
+            # Ranks have different numbers of tiles.
+            if number and not self.group:
+                self.check_time()
+            yield _or_nan(compute, shape, part)
 
     def _locally(self, compute: Callable[[], T], seed: int, at: Tensor | None) -> T:
         with ModelState(self.parameters, box=self.box) as state, state.first_evaluation():

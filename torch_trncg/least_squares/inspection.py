@@ -1,13 +1,11 @@
 """Check once that a term can be sampled, and count what a row of it costs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ..bounds.box import Box
 from ..budget import CALL, ENTRY, GradientCost
@@ -17,7 +15,8 @@ from ..graph.graph import Graph
 from ..graph.nodes import reaches
 from ..linalg.vectors import norms, probe_like
 from ..objectives.trial_errors import is_numerical
-from .terms import TILE, NamedTerm, Rows, selected
+from .derivatives import Meter
+from .terms import TILE, NamedTerm, Rows, selected, some_places, tiles
 
 # The term is evaluated on this many of its rows, and on half of them.
 _ROWS = 32
@@ -57,25 +56,6 @@ class RowCost:
         return min(fitting, TILE) if self.on_cpu else fitting
 
 
-class Meter(TorchFunctionMode):
-    """Notes what the graph does not show: derivatives, and tensors that need no gradient."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.derivatives: list[list[Tensor]] = []
-        self.entries = 0
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if kwargs and kwargs.get("create_graph"):
-            self.derivatives.append([d for d in result or () if d is not None and d.requires_grad])
-        if isinstance(result, Tensor) and not result.requires_grad:
-            self.entries += result.numel()
-        return result
-
-
 def inspect(term: NamedTerm, parameters: Parameters, box: Box | None = None) -> RowCost:
     """The term's cost. Raises if it fails, is not finite, or has rows that affect each other."""
     if not (rows := term.all_rows(_ROWS)):
@@ -86,7 +66,7 @@ def inspect(term: NamedTerm, parameters: Parameters, box: Box | None = None) -> 
     _require_plain(term, rows, parameters)
     # NaN in the data may lie outside every sample for a long time, and may be masked by `fn`.
     suspects = _not_finite(rows)[:_ROWS]
-    index = torch.cat([suspects, torch.randperm(len(rows[0]), device="cpu")[:_ROWS]]).unique()
+    index = torch.cat([suspects, some_places(len(rows[0]), _ROWS)]).unique()
     rows, count = selected(rows, index), len(index)
     residuals, whole = _measured(term, rows, parameters)
     require_finite(term, residuals.sum(1), index)
@@ -111,8 +91,11 @@ def require_finite(term: NamedTerm, values: Tensor, index: Tensor | None = None)
 
 
 def _not_finite(rows: Rows) -> Tensor:
-    flags = [~tensor.isfinite().reshape(len(tensor), -1).all(1).cpu() for tensor in rows]
-    return torch.stack(flags).any(0).nonzero()[:, 0]
+    def flags(part: Rows) -> Tensor:
+        finite = [tensor.isfinite().reshape(len(tensor), -1).all(1).cpu() for tensor in part]
+        return ~torch.stack(finite).all(0)
+
+    return torch.cat([*map(flags, tiles(rows, _MOST_ROWS))]).nonzero()[:, 0]
 
 
 def _half(rows: Rows) -> Rows:
@@ -147,7 +130,7 @@ def _measured(term: NamedTerm, rows: Rows, parameters: Parameters) -> tuple[Tens
     calls = 2 * CALL * cost.nodes
     flops = cost.flops - calls - 20 * CALL + ENTRY * meter.entries
     size = (cost.entries + meter.entries) * residuals.itemsize
-    own = len(meter.derivatives), residuals.shape[1], residuals.is_cpu
+    own = meter.calls, residuals.shape[1], residuals.is_cpu
     return residuals.detach(), RowCost(calls, flops, size, *own)
 
 

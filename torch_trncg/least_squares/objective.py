@@ -12,7 +12,10 @@ from torch import Tensor
 from ..budget import LimitReached, Memory
 from ..closures.capture import Closure
 from .balance import amplification, balanced, trace_of
+from .between import between
+from .derivatives import Mass
 from .evaluator import Evaluator
+from .growth import Trend
 from .inspection import RowCost, inspect
 from .review import Evaluation, Review, loss_of
 from .sample import Phase, Sample, TermSample, closure_of
@@ -45,16 +48,34 @@ class TermsObjective:
             self._costs = evaluator.run(lambda: [*map(inspected, terms)], self._seed)
         # A loaded state has the rows that its samplers drew, and they are kept.
         same_samplers = all(a[0] == b[0] for a, b in zip(identity, self._inspected, strict=False))
-        fits = [(t.name, t.size) for t in terms] == [(own.name, own.size) for own in sample.terms]
+        # An M describes the term's derivatives in their order.
+        fits = [(t.name, c.derivatives) for t, c in zip(terms, self._costs, strict=True)] == [
+            (own.name, own.cost.derivatives) for own in sample.terms
+        ]
+        remedied = [*map(_remedied, terms, sample.terms)]
+        fits &= [term.size for term in remedied] == [own.size for own in sample.terms]
         fits &= all(own.drawn or own.count == own.size for own in sample.terms)
-        fits &= sample.has_fields == any(term.field for term in terms)
+        fits &= sample.has_fields == any(term.has_field for term in remedied)
         is_new = evaluator.anywhere(
             not (fits and same_samplers and sample.is_balanced == loss.balance)
         )
-        self.terms = terms
+        self.terms = terms if is_new else remedied
         planned = self._planned(sample, loss.balance) if is_new else None
         self._inspected = identity
         return planned
+
+    def remedied(self, sample: Sample, masses: Sequence[Mass], filled: str | None) -> Sample:
+        """A new plan, with an M for each term, and with points between those of the term named."""
+        terms = []
+        for own, mass in zip(sample.terms, masses or len(sample.terms) * [()], strict=True):
+            if own.name == filled:
+                own = replace(own, size=math.inf, share=1.0, is_filled=True)
+            own = own if own.count == own.size else own.resized(own.cost.first_count)
+            terms.append(replace(own, mass=own.mass or mass, hard=None, seen=0))
+        self.terms = [*map(_remedied, self.terms, terms)]
+        has_fields = any(term.has_field for term in self.terms)
+        sample = replace(sample, terms=tuple(terms), trend=Trend(), has_fields=has_fields)
+        return replace(sample, phase=Phase() if has_fields else None)
 
     def closure(self, sample: Sample) -> Closure:
         return closure_of(self.terms, sample, self.evaluator.parameters.home, self.memory)
@@ -64,6 +85,8 @@ class TermsObjective:
 
         def pool(term: NamedTerm, own: TermSample) -> Subset:
             takes_all = not term.sampler and (sample.takes_all or own.count == own.size)
+            if takes_all and not sample.phase:
+                return Subset.of_all()
             count = term.size if takes_all else max(ratio * own.count, 1)
             new = Subset.of(term, count, self.evaluator.parameters.home)
             return new.with_hard(own.hard, own.seen + len(new) if term.sampler else term.size)
@@ -81,7 +104,7 @@ class TermsObjective:
 
     def on_all_rows(self, sample: Sample, x: Tensor) -> Evaluation:
         """Evaluate all fixed rows. For a sampler they are new rows, the same at each call."""
-        return self.review(replace(sample, takes_all=True), 4, self._seed).at(x)
+        return self.review(replace(sample, takes_all=True, phase=None), 4, self._seed).at(x)
 
     def by_deadline(
         self, sample: Sample, x: Tensor, deadline: float, flops: float
@@ -117,7 +140,8 @@ class TermsObjective:
         if sample.balancings >= _MOST_BALANCINGS:
             return replace(sample, balance_at=math.inf)
         traces = self.evaluator.run(lambda: [*map(trace, self.terms, sample.terms)], self._seed, x)
-        terms = balanced(sample.terms, self.evaluator.mean(traces))
+        decays = bool(self.evaluator.parameters.decays)
+        terms = balanced(sample.terms, self.evaluator.mean(traces), keeps_scale=decays)
         changed = any(a.factor != b.factor for a, b in zip(terms, sample.terms, strict=True))
         due = (1 + _BALANCE_SHARE) * work
         return replace(sample, terms=terms, balance_at=due, balancings=sample.balancings + changed)
@@ -158,6 +182,13 @@ class TermsObjective:
             own.size <= min(_WORTH_SAMPLING * own.cost.first_count, TILE) for own in terms
         )
         takes_all = not self.evaluator.anywhere(not is_small)
-        has_fields = any(term.field for term in self.terms)
+        has_fields = any(term.has_field for term in self.terms)
         sample = Sample(tuple(terms), False, takes_all, is_balanced=balance, has_fields=has_fields)
         return replace(sample, phase=Phase() if has_fields else None)
+
+
+def _remedied(term: NamedTerm, own: TermSample) -> NamedTerm:
+    """The term as the steps see it, with the remedies that its sample records."""
+    if own.is_filled and term.tensors:
+        term = replace(term, sampler=partial(between, term.tensors), tensors=())
+    return replace(term, mass=own.mass)

@@ -13,17 +13,16 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..linalg.vectors import probe_like
-from ..objectives.base import CheckResults
 from .growth import Trend
 from .review import RISE, Evaluation, Review, Verdict, gain_of, weights_of
 from .sample import Phase, Sample, TermSample
 
 # From a random network the equation may blow up, so this many plain iterations come first.
-_PLAIN = 8
+PLAIN = 8
 # After each step w is multiplied by (q/`_TARGET`)^`_POWER`. q is the share of the step's residual
 # that was left, and counts as at least `_LEAST`.
 _POWER, _TARGET, _LEAST = 0.2, 0.5, 0.01
-# The phase ends once a step changes the field by less than this share.
+# The phase ends once a step changes each unknown by less than this share of its spread.
 _SETTLED = 1e-3
 # For `_SHORT_PHASE` steps w stays below its first value. After that it also follows each rise of
 # the loss, to `_RISE_POWER` and up to `_RAISED` times its first value (Mulder and van Leer, 1985),
@@ -34,14 +33,8 @@ _SHORT_PHASE, _RISE_POWER, _RAISED = 60, 0.25, 4.0
 # Runs that go on to solve van der Pol's equation have up to 40 such failures.
 _UNSOLVED, _PATIENCE, _MOST_STEPS = 0.75, 60, 2000
 
-_GIVEN_UP = (
-    "has given up pseudo-time stepping on the term {}, whose steps could not be solved, and goes "
-    "on from where it began. Check the signs: write the equation as u_t - F(u), with diffusion as "
-    "-Δu. If they are right, see docs/hard-equations.md."
-)
 
-
-def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResults) -> Verdict:
+def judged(review: Review, reached: Evaluation, start: Tensor) -> Verdict:
     """Judge a step and adapt w. It stands in for `Review.judged` until the phase has ended."""
     phase = review.sample.phase
     assert phase is not None
@@ -51,8 +44,6 @@ def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResu
     trend, terms = review.sample.trend, review.sample.terms
     if trend.has_stopped(_PATIENCE) or phase.steps >= _MOST_STEPS:
         if not RISE * before.loss < (first := review.at(began)).loss:
-            names = " and ".join(repr(term.name) for term in review.terms if term.field)
-            checks.warn("pseudo-time", _GIVEN_UP.format(names), stacklevel=7)
             before, terms = first, tuple(own.resized(own.cost.first_count) for own in terms)
         return Verdict(_drawn(review, terms, None, before, before), before, 0.0)
     anchors = [None if arrays is None else arrays[:, 1] for arrays in before.arrays]
@@ -79,7 +70,7 @@ def judged(review: Review, reached: Evaluation, start: Tensor, checks: CheckResu
 
 def _before_the_phase(review: Review, phase: Phase, reached: Evaluation, start: Tensor) -> Verdict:
     verdict = review.judged(reached, start, was_fitted=True)
-    if phase.steps + 1 < _PLAIN:
+    if phase.steps + 1 < PLAIN:
         return replace(verdict, sample=replace(verdict.sample, phase=Phase(phase.steps + 1)))
     phase = Phase(0, _first_inertias(review, start), verdict.best.x)
     return replace(
@@ -149,13 +140,13 @@ def _trimmed_ratio(review: Review, stepped: Evaluation, before: Evaluation) -> f
 
 
 def _change(review: Review, reached: Evaluation, before: Evaluation) -> float:
-    """The largest relative change of a field."""
+    """The largest change of an unknown over its own spread, so that no offset or unit matters."""
     changes = []
     for new, old, pool in zip(reached.arrays, before.arrays, review.pools, strict=True):
         if new is not None and old is not None:
-            parts = (
-                part.square().mean(1) @ pool.weights for part in ((new - old)[:, 1], new[:, 1])
+            parts = (new - old)[:, 1], new[:, 1] - pool.weights @ new[:, 1]
+            moves, spreads = (
+                review.evaluator.mean((pool.weights @ part.square()).tolist()) for part in parts
             )
-            difference, size = review.evaluator.mean([*map(float, parts)])
-            changes.append(math.sqrt(difference / (size or math.inf)))
+            changes += [math.sqrt(a / (b or math.inf)) for a, b in zip(moves, spreads, strict=True)]
     return max(changes)

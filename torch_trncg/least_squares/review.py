@@ -7,6 +7,7 @@ raised the loss, and says which samples must grow. The next sample is drawn from
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import mul
 
 import torch
@@ -18,7 +19,7 @@ from .growth import GROWTH, Progress, Trend, should_grow
 from .inspection import require_finite
 from .sample import Sample, TermSample, graph_size
 from .subset import Subset
-from .terms import NamedTerm, tiles
+from .terms import NamedTerm, Rows, tiles
 
 # Steps go on from a point whose loss on unseen rows is up to this many times the best one's.
 # A sample is badly overfitted if the loss on unseen rows is this many times that on the sample.
@@ -27,6 +28,8 @@ RISE = 4.0
 _CLEAR_GAIN = 0.7
 # The hard rows that are kept, over the rows of a sample.
 _HARD_SHARE = 0.25
+# For each row of a sample, the bytes of its pool's places, weights and squares, with their copies.
+_POOL_BYTES = 512
 # Where the best point is outside the domain of a new row, it moves this far back to the start.
 _RETREATS = 1e-3, 1e-2, 0.1, 0.5, 1.0
 
@@ -73,8 +76,11 @@ class Review:
 
         def of(term: NamedTerm, own: TermSample, pool: Subset) -> Tensor:
             rows = pool.rows(term, evaluator.parameters.home)
-            if term.field and self.sample.phase:
-                return evaluator.tiled(term.with_field, (2, own.cost.width), rows, own.cost.tile, x)
+            if pool.is_all:
+                return evaluator.mean_of_tiles(term.squares, rows, own.cost.tile, x)
+            if term.has_field and self.sample.phase:
+                both = partial(_stacked, term)
+                return evaluator.tiled(both, (2, own.cost.width), rows, own.cost.tile, x)
             return evaluator.tiled(term.squares, (), rows, own.cost.tile, x)
 
         found = evaluator.run(
@@ -151,7 +157,8 @@ class Review:
         grows = should_grow(progress)
         pairs = zip(terms, grows, strict=True)
         grown = tuple(own.resized(own.count * GROWTH) if lags else own for own, lags in pairs)
-        if self.evaluator.anywhere(graph_size(grown) > self.memory.sample_graph):
+        size = graph_size(grown) + _POOL_BYTES * sum(own.count for own in grown if own.drawn)
+        if self.evaluator.anywhere(size > self.memory.sample_graph):
             return terms, any(grows)
         return grown, any(grows) and any(term.sampler for term in self.terms)
 
@@ -163,7 +170,7 @@ class Review:
         for number, (own, pool) in enumerate(zip(terms, self.pools, strict=True)):
             squares, arrays = origin.squares[number], origin.arrays[number]
             own, places = own.with_all_rows() if self.sample.takes_all else own, pool.everything
-            if own.count == own.size <= len(pool):
+            if pool.is_all or own.count == own.size <= len(pool):
                 own, subset = own.with_all_rows(), pool
             else:
                 pool = pool.scored(squares.maximum(reached.squares[number]))
@@ -204,6 +211,10 @@ def loss_of(
     loss = sum(map(mul, weights_of(terms, sample), values))
     loss += float(flat.penalty(x)) if flat.decays else 0.0
     return math.inf if math.isnan(loss) else loss
+
+
+def _stacked(term: NamedTerm, rows: Rows) -> Tensor:
+    return torch.stack(term.with_field(rows), 1)
 
 
 def gain_of(before: float, after: float) -> float:

@@ -12,6 +12,7 @@ from ..budget import Memory
 from ..closures.capture import Closure
 from ..closures.chunked import Chunked
 from ..linalg.devices import moved
+from .derivatives import Mass
 from .growth import Trend
 from .inspection import RowCost
 from .subset import Subset
@@ -19,6 +20,8 @@ from .terms import NamedTerm
 
 # From this share of its rows on, a term takes them all.
 _NEARLY_ALL = 0.7
+# An imbalance is level if it has not fallen to this share since the check before the last.
+_LEVEL = 0.5
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,9 @@ class TermSample:
     # In pseudo-time the steps see the residuals plus inertia·(field - anchor).
     inertia: float = 0.0
     anchor: Tensor | None = None
+    # The remedies for a false solution: the M that was found, and points between the fixed ones.
+    mass: Mass = ()
+    is_filled: bool = False
 
     def resized(self, count: float) -> "TermSample":
         """The term with this many rows, or all if that is nearly all. They are not yet drawn."""
@@ -72,6 +78,27 @@ class Phase:
 
 
 @dataclass(frozen=True)
+class Checks:
+    """The progress of the checks for a false solution, since the run began on these terms."""
+
+    start: Tensor | None = None
+    iterations: int = 0
+    # The flops of one gradient for each iteration, and their sum at which the next check is due.
+    work: float = 0.0
+    due: float = 0.0
+    # What the last two checks found.
+    imbalances: tuple[float, ...] = ()
+    # Whether the status is `SUSPECT` only because a limit has ended the run.
+    was_cut_off: bool = False
+
+    def after(self, imbalance: float) -> "Checks":
+        return replace(self, due=2 * self.work, imbalances=(*self.imbalances[-1:], imbalance))
+
+    def is_level(self, imbalance: float) -> bool:
+        return len(self.imbalances) > 1 and imbalance > _LEVEL * self.imbalances[0]
+
+
+@dataclass(frozen=True)
 class Sample:
     """The rows that the steps see, for each term. Empty for a closure."""
 
@@ -93,6 +120,7 @@ class Sample:
     # Whether some term has a field, and the phase until it has ended.
     has_fields: bool = False
     phase: Phase | None = None
+    checks: Checks = field(default_factory=Checks)
 
     @property
     def width(self) -> int:
@@ -128,10 +156,12 @@ def _weighted_sum(
     part, weight = slice(number % chunks, None, chunks), term.weight * own.factor * own.share
     rows = term.tensors if own.drawn is None else own.drawn.rows(term, home)
     rows = tuple(tensor[part] for tensor in rows)
-    residuals = term.residuals(rows)
-    if own.anchor is not None:
+    if own.anchor is None:
+        residuals = term.residuals(rows)
+    else:
+        residuals, values = term.with_field(rows)
         anchor = moved(own.anchor[part], residuals.device, residuals.dtype)
-        residuals = residuals.flatten(1) + own.inertia * (term.field_on(rows).flatten(1) - anchor)
+        residuals = residuals + own.inertia * (values - anchor)
     if own.drawn is None:
         share = chunks * len(rows[0]) / own.count if rows else 1
         return weight * share * residuals.square().mean()

@@ -35,9 +35,18 @@ class Subset:
         return len(self.weights)
 
     @property
+    def is_all(self) -> bool:
+        """Whether it stands for all fixed rows. It then has one entry, for their mean square."""
+        return self.index is None and not self.tensors
+
+    @property
     def everything(self) -> Tensor:
         """The places of all its rows."""
         return torch.arange(len(self), device="cpu")
+
+    @classmethod
+    def of_all(cls) -> "Subset":
+        return cls(*_even(1))
 
     @classmethod
     def of(cls, term: NamedTerm, count: float, home: torch.device) -> "Subset":
@@ -50,6 +59,8 @@ class Subset:
         return cls(*_even(int(count)), None, tuple(t.detach().clone() for t in rows), *flags)
 
     def rows(self, term: NamedTerm, home: torch.device) -> Rows:
+        if self.is_all:
+            return term.tensors
         if self.index is not None:
             return selected(term.tensors, self.index)
         return tuple(

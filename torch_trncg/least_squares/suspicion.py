@@ -1,147 +1,183 @@
-"""Tell from its residuals that the answer to a differential equation may be false.
+"""Measure how far a differential equation is from holding, at points that the steps have not seen.
 
-A false solution leaves the true one through a thin layer. The residual there may be tiny, but it is
-as large as the derivatives that the equation should balance. Elsewhere they cancel to many digits.
+The imbalance is the mean size of the residual over that of the equation's derivative terms. In a
+true solution those cancel to many digits. A false one leaves it through a thin layer, whose
+residual may be tiny but is as large as the derivatives there.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..graph.nodes import backward
-from .inspection import Meter
+from ..errors import is_out_of_memory
+from .between import NEIGHBOURS, between, has_data, points_of
+from .derivatives import Mass, Meter, coefficients, is_sum_of_derivatives, joined, masses
 from .objective import TermsObjective
 from .sample import Sample, TermSample
+from .scales import advice_on_scales
 from .subset import Subset
-from .terms import NamedTerm, Rows, selected
+from .terms import NamedTerm, Rows
 
-# The new points that are looked at, and the neighbours of a fixed point towards which they lie.
-_POINTS, _NEIGHBOURS = 4096, 6
-# Between fixed points the mean square must be this many times that on them.
+# The most new points that are looked at, and the rows on which the form of a term is read.
+_POINTS, _FEW = 4096, 64
+# There is a gap if the mean square between fixed points is this many times that on them.
 _GAP = 100.0
 # A thin layer is `_LAYER` of the points, if they hold over `_MOST` of the mean square.
-_LAYER, _MOST = 0.1, 0.8
-# The least ratio of the residual to the equation's derivatives, where the residual is large. The
-# second is for a thin layer, which a solved equation has too at a shock.
-_IMBALANCE, _LAYER_IMBALANCE = 0.002, 0.02
-# Below this share of its first value, or its rounding, a term counts as solved.
-_SOLVED = 1e-13
-
-_BETWEEN = (
-    "suspects a false solution: the term {name!r} has a mean square of {own:.1e} on its points and "
-    "{new:.1e} between them, most of all near {where}. Give it a sampler or more points, and scale "
-    "the inputs and outputs to about 1. {remedy}"
-)
-_THIN_LAYER = (
-    "suspects a false solution: the loss has stopped falling, and {share:.0%} of the term {name!r} "
-    "lies in a thin layer near {where}, where its equation does not hold. {remedy}"
-)
-_ADD_FIELD = "Pass field= to its Term, for pseudo-time steps. See docs/hard-equations.md."
-_HAS_FIELD = "Check its sign, or try a shorter interval. See docs/hard-equations.md."
+_LAYER, _MOST = 0.1, 0.6
+# The imbalance that a solution may have. Errors grow at an unstable state, while other solutions
+# may have singular corners, and data in the rows may be noisy.
+_WITH_GAP, _IN_TIME, _OTHERWISE, _WITH_DATA = 0.002, 0.01, 0.05, 0.5
+# Derivatives count as at least this share of the first residual, since a solution may be constant.
+_LEAST_SIZE = 1e-4
+# A badly scaled problem counts as solved once its residuals are below this share of the first.
+_SOLVED = 1e-3
 
 
 @dataclass(frozen=True)
-class _Profile:
-    """How a term's residual is spread over new points."""
+class Finding:
+    """What new points show of one equation. All ranks have the same figures."""
 
-    value: float
-    first_value: float
-    # The share of the value in a thin layer, and the residual over the derivatives where it lies.
-    share: float
+    name: str
     imbalance: float
+    # Whether the imbalance is too large for a solution.
+    fails: bool
+    # Whether it holds far better on its fixed points, and whether it can take points between them.
+    has_gap: bool
+    can_fill: bool
+    # The point with the largest residual.
     where: str
+    # Each term's M, if the equation is one in time that can have unstable states.
+    masses: tuple[Mass, ...]
+    # What to rescale, if the network's numbers are far from 1 and the problem is unsolved.
+    scales: str = ""
 
 
-def suspicion(
+def examine(
+    objective: TermsObjective, sample: Sample, values: Sequence[float], x: Tensor
+) -> Finding | None:
+    """The finding for the equation that holds least at x, or None if no term is an equation.
+
+    Conditions take derivatives too. The equations are the terms whose points vary in the most
+    coordinates, and among those the ones with the most derivatives.
+    """
+    evaluator, terms, start = objective.evaluator, objective.terms, sample.checks.start
+    assert start is not None
+
+    def few_rows(term: NamedTerm, own: TermSample) -> Rows:
+        home, counts = evaluator.parameters.home, term.weight and own.cost.derivatives
+        return Subset.of(term, _FEW, home).rows(term, home) if counts else ()
+
+    rows = evaluator.run(lambda: [*map(few_rows, terms, sample.terms)], 0)
+    dimensions = evaluator.mean([*map(_dimension, rows)])
+    if not max(dimensions):
+        return None
+    rows = [own if d == max(dimensions) else () for own, d in zip(rows, dimensions, strict=True)]
+    orders = [own.cost.derivatives * bool(few) for own, few in zip(sample.terms, rows, strict=True)]
+    equations = [number for number, order in enumerate(orders) if order == max(orders)]
+    in_time = evaluator.run(partial(_masses, objective, rows, equations[0]), 0, x)
+    in_time = () if evaluator.anywhere(not in_time) else in_time
+    findings = [_finding(objective, sample, n, values[n], x, in_time) for n in equations]
+    found = max(findings, key=lambda own: (own.fails, own.imbalance))
+    misses = (
+        value for value, own in zip(values, sample.terms, strict=True) if not own.cost.derivatives
+    )
+    advice = partial(
+        advice_on_scales, terms[equations[0]], rows[equations[0]], max(misses, default=0.0)
+    )
+    if not evaluator.anywhere(bool(scales := evaluator.run(advice, 0, x))):
+        return found
+    # A network that cannot resolve its inputs meets the equation, and misses the conditions.
+    first = objective.review(replace(sample, takes_all=False), 1, 0).at(start).loss
+    left = math.sqrt(objective.loss_of(sample, values, x) / (first or math.inf))
+    if not found.fails and left < _SOLVED:
+        return found
+    return replace(found, imbalance=max(found.imbalance, left), fails=True, scales=scales)
+
+
+def _dimension(rows: Rows) -> int:
+    """The coordinates that take more than two values, as that of a pair of walls does not."""
+    if not rows or len(rows[0]) <= NEIGHBOURS:
+        return 0
+    return sum(len(column.unique()) > 2 for column in points_of(rows).T)
+
+
+def _masses(objective: TermsObjective, rows: Sequence[Rows], leading: int) -> tuple[Mass, ...]:
+    """Each term's M for the leading equation's time, or none if pseudo-time cannot help."""
+    pairs = zip(objective.terms, rows, strict=True)
+    calls = [(partial(term.residuals, own), own) for term, own in pairs]
+    found = [masses(call, points_of(own)) if own else {} for call, own in calls]
+    time, flat = next(iter(found[leading]), None), objective.evaluator.parameters
+    if time is None or all(is_sum_of_derivatives(call, flat) for call, own in calls if own):
+        return ()
+    return tuple(own.get(time, ()) for own in found)
+
+
+def _finding(
     objective: TermsObjective,
     sample: Sample,
-    values: Sequence[float],
+    number: int,
+    value: float,
     x: Tensor,
-    start: Tensor,
-    *,
-    is_level: bool,
-) -> str:
-    """A warning about the terms with the most derivatives, which are the equations, or nothing."""
-    most = max((own.cost.derivatives for own in sample.terms if own.size), default=0)
-    evaluator = objective.evaluator
+    in_time: tuple[Mass, ...],
+) -> Finding:
+    evaluator, term, own = objective.evaluator, objective.terms[number], sample.terms[number]
 
-    def of(term: NamedTerm, own: TermSample, value: float) -> str:
-        if not (term.weight and own.size > _NEIGHBOURS and own.cost.derivatives == most):
-            return ""
-        # Tensors other than the points hold data, which is noisy, and is unknown between them.
-        floats = [tensor for tensor in term.tensors if tensor.is_floating_point()]
-        has_data = len(floats) > 1 and not all(tensor.requires_grad for tensor in floats)
-        if has_data or not (is_level or own.size <= _POINTS):
-            return ""
-        found = _profile(objective, term, own, x, start)
-        least = max(_SOLVED, evaluator.parameters.eps) * found.first_value
-        if not (found.value > least and found.imbalance > _IMBALANCE):
-            return ""
-        remedy = _HAS_FIELD if term.field else _ADD_FIELD
-        facts = {"name": term.name, "where": found.where, "remedy": remedy}
-        if term.tensors and found.value > _GAP * value:
-            return _BETWEEN.format(own=value, new=found.value, **facts)
-        is_thin = is_level and found.share > _MOST and found.imbalance > _LAYER_IMBALANCE
-        return _THIN_LAYER.format(share=found.share, **facts) if is_thin else ""
+    def measure() -> tuple[list[float], str]:
+        rows, found, is_between = _on_new_points(objective, term, own, x)
+        assert sample.checks.start is not None
+        some = tuple(tensor[:_FEW] for tensor in rows)
+        first = evaluator.tiled(term.squares, (), some, own.cost.tile, sample.checks.start)
+        squares, sizes = found.nan_to_num(0.0).unbind(1)
+        worst = squares.topk(math.ceil(_LAYER * len(squares)))
+        point = points_of(rows)[int(worst.indices[0]), :6].tolist()
+        means = squares.sqrt().mean(), sizes.mean(), first.sqrt().nanmean(), squares.mean()
+        is_thin = worst.values.sum() > _MOST * squares.sum()
+        flags = is_thin, has_data(rows), is_between, is_between and found.isfinite().all()
+        return [*map(float, (*means, *flags))], ", ".join(f"{entry:.3g}" for entry in point)
 
-    if not most:
-        return ""
-    texts = evaluator.run(lambda: [*map(of, objective.terms, sample.terms, values)], 0, x)
-    return next(filter(None, texts), "")
+    figures, where = evaluator.run(measure, 0, x)
+    residual, size, first, new_value, thin, data, are_between, are_finite = evaluator.mean(figures)
+    has_gap = bool(are_between) and new_value > _GAP * value
+    # In u″ = 0, or in a penalty on a derivative, nothing can cancel.
+    is_single = math.isclose(residual, size, rel_tol=1e-5)
+    imbalance = residual / ((first if is_single else size + _LEAST_SIZE * first) or math.inf)
+    allowed = _WITH_GAP if has_gap and thin else _IN_TIME if in_time else _OTHERWISE
+    # A residual that is spread out comes from noise or a weak penalty, unless the field is known.
+    is_telling = (thin or (sample.has_fields and not data)) and (has_gap or not is_single)
+    fails = bool(is_telling) and imbalance > (_WITH_DATA if data else allowed)
+    can_fill = has_gap and are_finite == 1 and not data
+    return Finding(term.name, imbalance, fails, has_gap, can_fill, f"({where})", in_time)
 
 
-def _profile(
-    objective: TermsObjective, term: NamedTerm, own: TermSample, x: Tensor, start: Tensor
-) -> _Profile:
-    evaluator = objective.evaluator
-    home, count = evaluator.parameters.home, min(_POINTS, 8 * own.cost.tile)
-    rows = Subset.of(term, count, home).rows(term, home)
-    rows = rows if term.sampler or len(rows[0]) < term.size else _between(rows, count)
-    found = evaluator.tiled(lambda part: _with_imbalance(term, part), (2,), rows, own.cost.tile, x)
-    first = evaluator.tiled(
-        term.squares, (), tuple(t[:: count // 64 + 1] for t in rows), own.cost.tile, start
-    )
-    squares, ratios = found.nan_to_num_(0.0).unbind(1)
-    total, worst = squares.sum(), squares.topk(max(int(_LAYER * len(squares)), 1))
-    point = _points(rows)[int(worst.indices[0])].flatten()[:6].tolist()
-    where = f"({', '.join(f'{entry:.3g}' for entry in point)})"
-    shares = float(worst.values.sum() / total), float(squares @ ratios / total)
-    return _Profile(float(squares.mean()), float(first.nanmean()), *shares, where)
+def _on_new_points(
+    objective: TermsObjective, term: NamedTerm, own: TermSample, x: Tensor
+) -> tuple[Rows, Tensor, bool]:
+    """The points, their `_sizes`, and whether they lie between fixed ones."""
+    evaluator, most = objective.evaluator, min(_POINTS, 8 * own.cost.tile)
+    if term.size > NEIGHBOURS and not term.sampler:
+        try:
+            rows = between(term.tensors, most)
+            return rows, evaluator.tiled(partial(_sizes, term), (2,), rows, own.cost.tile, x), True
+        except Exception as error:
+            # A term may be defined only on its own points, as one that reads a table is.
+            if isinstance(error, RuntimeError) and is_out_of_memory(error):
+                raise
+    home = evaluator.parameters.home
+    rows = Subset.of(term, min(4 * own.count, most), home).rows(term, home)
+    return rows, evaluator.tiled(partial(_sizes, term), (2,), rows, own.cost.tile, x), False
 
 
-def _with_imbalance(term: NamedTerm, rows: Rows) -> Tensor:
-    """Each row's mean square, and its residual over Σ|derivative·∂residual/∂derivative|."""
+def _sizes(term: NamedTerm, rows: Rows) -> Tensor:
+    """Each row's mean square, and Σ|derivative·∂(its root)/∂derivative|."""
     with Meter() as meter:
         residuals = term.residuals(rows).flatten(1)
-    squares = residuals.detach().square()
-    own = [d for call in meter.derivatives for d in call if d.shape[:1] == (len(residuals),)]
-    slopes = backward([residuals], own, [residuals.detach()])
-    parts = (
-        (slope.conj() * d.detach()).abs().reshape(len(d), -1).sum(1)
-        for slope, d in zip(slopes, own, strict=True)
-        if slope is not None
-    )
-    sizes = sum(parts, 0 * squares[:, 0])
-    return torch.stack(
-        [squares.mean(1), (squares.sum(1) / sizes).nan_to_num_(0.0, 0.0).clamp_(max=1)], 1
-    )
-
-
-def _between(rows: Rows, count: int) -> Rows:
-    """Random points on the segments between near neighbours. Whole numbers keep one end's value."""
-    points = _points(rows).detach().cpu().double().reshape(len(rows[0]), -1)
-    points = points / points.std(0).clamp(min=torch.finfo(points.dtype).tiny)
-    first = torch.arange(count, device="cpu") % len(points)
-    nearest = torch.cdist(points, points).topk(_NEIGHBOURS + 1, largest=False).indices
-    second = nearest[first, torch.randint_like(first, 1, _NEIGHBOURS + 1)]
-    shares = torch.rand(count, dtype=torch.float32, device="cpu")
-    return tuple(
-        a.lerp(b, shares.to(a).view(-1, *[1] * (a.dim() - 1))) if a.is_floating_point() else a
-        for a, b in zip(selected(rows, first), selected(rows, second), strict=True)
-    )
-
-
-def _points(rows: Rows) -> Tensor:
-    return next((tensor for tensor in rows if tensor.requires_grad), rows[0])
+    squares = residuals.detach().square().mean(1)
+    if not (derivatives := meter.derivatives(len(residuals))):
+        return torch.stack([squares, squares.sqrt()], 1)
+    slopes = coefficients(residuals, derivatives, residuals.detach() / residuals.shape[1])
+    sizes = (slopes * joined([own.value.detach() for own in derivatives])).abs().sum(1)
+    return torch.stack([squares, sizes.to(squares) / squares.sqrt()], 1)

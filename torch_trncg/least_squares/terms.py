@@ -1,20 +1,31 @@
 """`Term` and `LeastSquares`: a loss whose rows the optimizer may choose."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from traceback import walk_stack
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..options import real_number
+from .derivatives import Mass, with_found_field
 
 # Without a graph, rows are evaluated at most this many at a time, which fits the cache. A sampler
 # is asked for as many when no optimizer has chosen a number.
 TILE = 1024
 # On a device calls cost more, and a tile has up to this many entries of the first tensor.
 _DEVICE_TILE = 2**17
+# The most rows that are shuffled to choose a few.
+_MOST_SHUFFLED = 2**20
+
+_HIDDEN = (
+    "This LeastSquares is called inside a closure, where its samplers, fields and balance cannot "
+    "work. Pass it to step or run as it is, and add any other part of the loss as a Term."
+)
 
 Rows = tuple[Tensor, ...]
 
@@ -29,9 +40,10 @@ class Term:
             term is always evaluated whole. In their place, a sampler `draw(n)` may return n new
             rows, as a tensor or a tuple of them.
         weight: A number, at least 0.
-        field: For a differential equation written as u_t - F(u), a function of the same rows that
-            gives u, in the residuals' shape. The run then begins with pseudo-time steps, which
-            avoid false solutions. See docs/hard-equations.md.
+        field: For a differential equation written as u_t - F(u) or -F(u), a function of the same
+            rows that gives u, in the residuals' shape. The run then begins with pseudo-time steps,
+            which avoid false solutions. For an equation of first order in time it is found when it
+            is needed. See docs/hard-equations.md.
 
     Example:
         >>> x = torch.tensor([1.0, 3.0])
@@ -84,9 +96,12 @@ class LeastSquares:
 
     def __call__(self) -> Tensor:
         """The sum on all rows, with its graph. A sampler gives 1,024 new rows."""
+        terms = checked_terms(self)
+        if (self.balance or any(t.sampler or t.field for t in terms)) and _is_in_a_closure():
+            raise TypeError(_HIDDEN)
         parts = [
             term.weight * self._factors.get(term.name, 1) * term.squares(term.all_rows()).mean()
-            for term in checked_terms(self)
+            for term in terms
         ]
         return sum(parts[1:], parts[0])
 
@@ -105,6 +120,12 @@ class NamedTerm:
     tensors: Rows = ()
     sampler: Callable[[int], Any] | None = None
     field: Callable[..., Tensor] | None = None
+    # In place of a field that was given, the M from which it is found.
+    mass: Mass = ()
+
+    @property
+    def has_field(self) -> bool:
+        return bool(self.field or self.mass)
 
     @property
     def size(self) -> float:
@@ -135,9 +156,11 @@ class NamedTerm:
         assert self.field is not None
         return self._result(self.field, rows, "The field of the term")
 
-    def with_field(self, rows: Rows) -> Tensor:
-        """The residuals and the field, as rows × 2 × columns."""
-        return torch.stack([self.residuals(rows).flatten(1), self.field_on(rows).flatten(1)], 1)
+    def with_field(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The residuals and the field, each as rows × columns."""
+        if self.field is None:
+            return with_found_field(partial(self.residuals, rows), self.mass)
+        return self.residuals(rows).flatten(1), self.field_on(rows).flatten(1)
 
     def _result(self, function: Callable[..., Tensor], rows: Rows, subject: str) -> Tensor:
         # A function may edit its arguments.
@@ -180,9 +203,22 @@ def selected(rows: Rows, index: Tensor) -> Rows:
     return tuple(tensor[index.to(tensor.device)] for tensor in rows)
 
 
+def some_places(size: int, count: int) -> Tensor:
+    """Up to `count` different places in range(size), at random. Many rows are thinned first."""
+    stride = 1 + size // _MOST_SHUFFLED
+    return stride * torch.randperm(size // stride, device="cpu")[:count]
+
+
 def checked_terms(loss: LeastSquares) -> list[NamedTerm]:
     """The terms, checked anew since users may edit or replace them between steps."""
     return [_checked(name, term) for name, term in loss.terms.items()]
+
+
+def _is_in_a_closure() -> bool:
+    """Whether the user's code is running for a `step` of one of our optimizers."""
+    frames = (frame for frame, _ in walk_stack(sys._getframe()))
+    steps = (frame.f_globals.get("__name__") for frame in frames if frame.f_code.co_name == "step")
+    return any(module in ("torch_trncg.optimizer", "torch_trncg.compat") for module in steps)
 
 
 def _checked(name: str, term: Term) -> NamedTerm:
