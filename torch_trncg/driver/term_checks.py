@@ -11,13 +11,15 @@ from .solver import Solver
 # The first check follows this many iterations. The next come whenever the work has doubled.
 _FIRST = 8
 
-_BETWEEN = "The term {name!r} holds on its points and not between them, least of all near {where}."
+_BETWEEN = (
+    "The term {name!r} holds on its points and not between them, least of all near ({where})."
+)
 _UNBALANCED = (
     "The residual of the term {name!r} is {imbalance:.2g} times its derivatives, and largest near "
-    "{where}."
+    "({where})."
 )
 _SCALES = (
-    "The problem is unsolved, and the network's numbers are far from 1. Pass balance=True, and "
+    "The problem is unsolved, and the network's numbers are far from 1. Use balance=True, and "
     "inside the model {scales}."
 )
 _MORE_POINTS = "Give it a sampler, or more points."

@@ -13,7 +13,7 @@ from ..closures.parameters import Parameters
 from ..graph.gradient_cost import gradient_cost
 from ..graph.graph import Graph
 from ..graph.nodes import reaches
-from ..linalg.vectors import norms, probe_like
+from ..linalg.vectors import norm, norms, probe_like
 from ..objectives.trial_errors import is_numerical
 from .derivatives import Meter
 from .terms import TILE, NamedTerm, Rows, selected, some_places, tiles
@@ -184,17 +184,20 @@ def _require_independent(
             f"The term {term.name!r} returned shapes {tuple(whole.shape)} and "
             f"{tuple(again.shape)}, so it mixes rows. Look for a broadcast of (n, 1) with (n,)."
         )
-    # Rounding the inputs shows how much of the residuals is rounding. Chance would pass for that
-    # too, so it must also stay below a hundredth of them.
-    nudged = tuple(t * (1 + torch.finfo(t.dtype).eps) if t.is_floating_point() else t for t in rows)
-    rounded = _residuals(term, _half(nudged)).detach()
+    change, size = norms((again - expected).cpu(), expected.cpu())
+    excess = change - torch.finfo(expected.dtype).eps ** 0.5 * size
+    # Chance would pass for rounding too, so that must stay below a hundredth of the residuals.
+    is_off = excess > 0 and excess > min(100 * _rounding(term, _half(rows), again), size / 100)
     parameters.load(start)
-    change, rounding, size = norms(
-        *(t.cpu() for t in (again - expected, rounded - again, expected))
-    )
-    if change > min(100 * rounding, size / 100) + torch.finfo(expected.dtype).eps ** 0.5 * size:
+    if is_off:
         raise ValueError(
             f"The rows of the term {term.name!r} depend on each other, or on chance: two "
             "selections gave one row different residuals. Look for a mean over the rows, BatchNorm "
             "or dropout. Write such a term as Term(fn), to have it evaluated whole."
         )
+
+
+def _rounding(term: NamedTerm, rows: Rows, residuals: Tensor) -> float:
+    """How much of the residuals is rounding, as shown by rounding the inputs."""
+    nudged = tuple(t * (1 + torch.finfo(t.dtype).eps) if t.is_floating_point() else t for t in rows)
+    return norm((_residuals(term, nudged).detach() - residuals).cpu())

@@ -28,9 +28,11 @@ _POINTS, _FEW = 4096, 64
 _GAP = 100.0
 # A thin layer is `_LAYER` of the points, if they hold over `_MOST` of the mean square.
 _LAYER, _MOST = 0.1, 0.6
-# The imbalance that a solution may have. Errors grow at an unstable state, while other solutions
-# may have singular corners, and data in the rows may be noisy.
-_WITH_GAP, _IN_TIME, _OTHERWISE, _WITH_DATA = 0.002, 0.01, 0.05, 0.5
+# The imbalance that a solution may have. Errors grow at an unstable state, and in pseudo-time all
+# beyond a small residual is false. Other solutions may have singular corners, or noisy data.
+_IN_PHASE, _IN_TIME, _OTHERWISE, _WITH_DATA = 0.002, 0.01, 0.05, 0.5
+# The same between fixed points. A source that is read from a table is inexact between all of them.
+_THIN_GAP, _WIDE_GAP = 0.002, 0.2
 # Derivatives count as at least this share of the first residual, since a solution may be constant.
 _LEAST_SIZE = 1e-4
 # A badly scaled problem counts as solved once its residuals are below this share of the first.
@@ -145,12 +147,19 @@ def _finding(
     # In u″ = 0, or in a penalty on a derivative, nothing can cancel.
     is_single = math.isclose(residual, size, rel_tol=1e-5)
     imbalance = residual / ((first if is_single else size + _LEAST_SIZE * first) or math.inf)
-    allowed = _WITH_GAP if has_gap and thin else _IN_TIME if in_time else _OTHERWISE
-    # A residual that is spread out comes from noise or a weak penalty, unless the field is known.
-    is_telling = (thin or (sample.has_fields and not data)) and (has_gap or not is_single)
-    fails = bool(is_telling) and imbalance > (_WITH_DATA if data else allowed)
+    if data:
+        allowed = _WITH_DATA if thin else math.inf
+    elif has_gap:
+        allowed = _THIN_GAP if thin else _WIDE_GAP
+    elif is_single or not (thin or sample.has_fields):
+        # A residual that is spread out comes from noise, or from a term that is a weak penalty.
+        allowed = math.inf
+    elif in_time:
+        allowed = _IN_PHASE if sample.phase else _IN_TIME
+    else:
+        allowed = _OTHERWISE
     can_fill = has_gap and are_finite == 1 and not data
-    return Finding(term.name, imbalance, fails, has_gap, can_fill, f"({where})", in_time)
+    return Finding(term.name, imbalance, imbalance > allowed, has_gap, can_fill, where, in_time)
 
 
 def _on_new_points(
