@@ -152,7 +152,7 @@ EQUATIONS = {
         ring, [0, 1e-3], lambda x: _sine(x) / 2, 1, source=lambda u: 5 * (u - u**3)
     ),
     "kdv": partial(ring, [0, 0, -0.0025], lambda x: (pi * x).cos(), 1, advection=1, modes=256),
-    # No default was tuned on these.
+    # These were written after the pseudo-time steps had been tuned.
     "epidemic": partial(ode, lambda s, i: [-s * i, s * i - i / 4], [0.999, 1e-3], 30),
     "incubation": partial(
         ode, lambda s, e, i: [-s * i, s * i - e / 2, e / 2 - i / 4], [0.999, 0, 1e-3], 50

@@ -1,9 +1,7 @@
-"""Terms with a `field`, and the warning about false solutions, against closed forms."""
+"""Terms with a `field`, against closed forms."""
 
 import copy
 import io
-import warnings
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -12,7 +10,6 @@ from helpers import flat, mlp, relative_error
 from experiments.problems import build
 from torch_trncg import TRNCG, LeastSquares, Status, Term
 from torch_trncg.compat import LBFGS
-from torch_trncg.driver.termination import is_level
 
 PHASE = "pseudo-time"
 
@@ -31,7 +28,7 @@ def growth(sign=1, count=None, unit=1.0, dtype=torch.float64):
     def equation(t):
         return slope(value := u(t), t) - value * (1 - value) / unit
 
-    field = (lambda t: sign * u(t)) if sign else None
+    field = lambda t: sign * u(t)
     terms = {
         "growth": Term(equation, draw(count) if count else draw, field=field),
         "start": Term(lambda: u(times[:1]) - 1e-3),
@@ -81,54 +78,25 @@ def test_the_swap_finds_it_too():
     assert any(optimizer.step(loss) is not None and error() < 1e-2 for _ in range(100))
 
 
-@pytest.mark.parametrize(("count", "reason"), [(None, "thin layer"), (200, "between them")])
-def test_without_a_field_the_false_solution_draws_one_warning(count, reason):
-    net, loss, error = growth(sign=0, count=count)
-    with pytest.warns(UserWarning, match=f"suspects a false.*{reason}.*field=") as found:
-        TRNCG(net.parameters(), memory_limit=2**24).run(loss, max_iter=90)
-    assert error() > 0.9
-    assert len(found) == 1
-    assert "'growth'" in str(found[0].message)
-
-
-@pytest.mark.parametrize(("late_rows", "expected"), [(100, False), (10_000, True)])
-def test_a_few_costly_iterations_without_a_gain_make_a_loss_level(late_rows, expected):
-    falling = [SimpleNamespace(loss=0.5**k, rows={"equation": 100}) for k in range(40)]
-    level = 4 * [SimpleNamespace(loss=0.5**40, rows={"equation": late_rows})]
-    assert is_level(falling + level) is expected
-
-
-def test_an_unscaled_rod_is_solved_or_suspected():
-    net, x = mlp(1, 16, 16, 1), torch.linspace(0, 80, 100)[:, None].requires_grad_()
-    ends = Term(lambda x, u: net(x) - u, x.detach()[[0, -1]], torch.tensor([[350.0], [290.0]]))
-    loss = LeastSquares({"rod": Term(lambda x: slope(slope(net(x), x), x), x), "ends": ends})
-    with warnings.catch_warnings(record=True) as found:
-        warnings.simplefilter("always")
-        TRNCG(net.parameters()).run(loss, max_iter=200)
-    is_wrong = relative_error(net(x).detach(), 350 - 0.75 * x.detach()) > 1e-3
-    assert is_wrong == any("suspects" in str(own.message) for own in found)
-
-
-def test_data_in_the_rows_is_not_interpolated():
-    net, x = mlp(1, 16, 1), torch.linspace(0, 1, 12)[:, None].requires_grad_()
-    slopes = Term(lambda x, y: slope(net(x), x) - y, x, (9 * x.detach()).cos())
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert (
-            TRNCG(net.parameters()).run(LeastSquares({"slopes": slopes}), max_iter=60).loss < 1e-9
-        )
-
-
-def test_a_wrong_sign_is_given_up_and_does_no_harm():
+def test_a_wrong_sign_is_given_up_and_the_run_ends_suspect():
     net, loss, _ = growth(sign=-1)
     optimizer = TRNCG(net.parameters())
-    with pytest.warns(UserWarning, match="given up pseudo-time stepping on the term 'growth'"):
-        for _ in range(300):
-            optimizer.step(loss)
-            if len(optimizer.history) > 10 and not is_in_the_phase(optimizer.report):
-                break
-    before = optimizer.history[7].terms["growth"]
-    assert optimizer.report.terms["growth"] < 4 * before
+    for _ in range(300):
+        optimizer.step(loss)
+        if len(optimizer.history) > 10 and not is_in_the_phase(optimizer.report):
+            break
+    assert optimizer.report.terms["growth"] < 4 * optimizer.history[7].terms["growth"]
+    report = optimizer.run(loss, max_iter=1)
+    assert report.status is Status.SUSPECT
+    assert "sign" in report.message
+
+
+def test_an_offset_of_the_unknown_does_not_shorten_the_phase():
+    net, loss, error = growth()
+    term, field = loss.terms["growth"], loss.terms["growth"].field
+    term.field = lambda t: 1000 + field(t)
+    TRNCG(net.parameters()).run(loss, max_iter=100, callback=lambda _: error() < 1e-2)
+    assert error() < 1e-2
 
 
 def test_the_report_gives_the_users_own_loss_during_the_phase():
