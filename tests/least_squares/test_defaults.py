@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from torch_trncg import TRNCG, LeastSquares, Term
+from torch_trncg import TRNCG, LeastSquares, Status, Term
 from torch_trncg.compat import LBFGS
 
 
@@ -29,6 +29,11 @@ def test_terms_are_solved_after_a_closure_has_converged():
     assert optimizer.run(lambda: (p + 3).square().sum()).converged
     assert optimizer.run(loss).converged
     assert torch.allclose(p, solution)
+
+
+def test_a_run_with_no_iteration_reports_its_limit():
+    p, loss, _ = line(20)
+    assert TRNCG([p]).run(loss, max_iter=0).status is Status.MAX_ITER
 
 
 def test_no_array_has_an_entry_for_each_of_many_rows():

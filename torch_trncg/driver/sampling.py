@@ -45,6 +45,12 @@ class Sampling:
         best = self._solver.state.sample.best
         return self._session.start() if best is None else best
 
+    @property
+    def first(self) -> Tensor:
+        """The point at which the run began on these terms, within the present bounds."""
+        start, box = self._solver.state.sample.checks.start, self._session.box
+        return self._start if start is None else box.project(start) if box else start
+
     def take_up(self, loss: LeastSquares, *, certifies: bool = False) -> None:
         """Draw a first sample unless the state has one that fits, and follow edits."""
         solver, state, objective = self._solver, self._solver.state, self.objective
@@ -59,7 +65,8 @@ class Sampling:
                 planned = objective.balanced(planned, x, 1.0, state.work.total)
             self._begin(replace(planned, checks=Checks(x)), x)
         elif state.sample.best is not None and not torch.equal(x, state.sample.best):
-            state.sample = replace(state.sample, origin=x, best=x, values=(), trend=Trend())
+            edited = replace(state.sample, checks=replace(state.sample.checks, start=x))
+            state.sample = replace(edited, origin=x, best=x, values=(), trend=Trend())
             solver.follow_edit(x)
             solver.stop(Status.RUNNING)
             self.review(x)
@@ -71,10 +78,7 @@ class Sampling:
 
         The run goes back to its first parameters, unless it is too early for a sharp layer.
         """
-        state, start = self._solver.state, self._solver.state.sample.checks.start
-        assert start is not None
-        box = self._session.box
-        x = self.best if is_early else box.project(start) if box else start
+        state, x = self._solver.state, self.best if is_early else self.first
         planned = self.objective.remedied(state.sample, masses, filled)
         if is_early:
             planned = replace(planned, phase=Phase(pseudo_time.PLAIN - 1))

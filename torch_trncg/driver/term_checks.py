@@ -58,39 +58,32 @@ def after_iteration(solver: Solver, sampling: Sampling) -> None:
         solver.stop(Status.SUSPECT, _explanation(found, has_fields=sample.has_fields))
 
 
-def at_a_limit(solver: Solver, sampling: Sampling) -> None:
-    """Check a run that a limit or a callback has ended. The next step goes on with it."""
+def after_run(solver: Solver, sampling: Sampling) -> None:
+    """Check a run that a limit or a callback has ended. After `SUSPECT` the next call goes on."""
     state = solver.state
     sample, checks = state.sample, state.sample.checks
-    if solver.done or state.status is Status.SUSPECT or not checks.imbalances:
-        return
-    if (found := _examine(solver, sampling)) is None or not found.fails:
-        return
-    # An equation in time that needed pseudo-time is false from where it first fails to hold.
-    has_cause = found.has_gap or found.scales or (found.masses and sample.has_fields)
-    if has_cause or checks.is_level(found.imbalance):
-        texts = (
-            _explanation(found, has_fields=sample.has_fields),
-            MESSAGES[state.status],
-            state.detail,
-        )
-        state.sample = replace(sample, checks=replace(checks, was_cut_off=True))
-        solver.stop(Status.SUSPECT, " ".join(texts).strip())
+    is_open = checks.imbalances and not (solver.done or state.status is Status.SUSPECT)
+    if is_open and (found := _examine(solver, sampling)) and found.fails:
+        # An equation in time that needed pseudo-time is false from where it first fails to hold.
+        has_cause = found.has_gap or found.scales or (found.masses and sample.has_fields)
+        if has_cause or checks.is_level(found.imbalance):
+            texts = _explanation(found, has_fields=sample.has_fields), MESSAGES[state.status]
+            solver.stop(Status.SUSPECT, " ".join([*texts, state.detail]).strip())
+    state.sample = replace(sample, checks=replace(checks, goes_on=state.status is Status.SUSPECT))
 
 
 def resume(solver: Solver) -> None:
-    """Take back a status that `at_a_limit` gave."""
+    """Take back the `SUSPECT` with which `run` has returned."""
     sample = solver.state.sample
-    if sample.checks.was_cut_off:
-        solver.state.sample = replace(sample, checks=replace(sample.checks, was_cut_off=False))
+    if sample.checks.goes_on:
+        solver.state.sample = replace(sample, checks=replace(sample.checks, goes_on=False))
         solver.stop(Status.RUNNING)
 
 
 def _examine(solver: Solver, sampling: Sampling) -> Finding | None:
     state, sampling.evaluator.deadline = solver.state, math.inf
-    return examine(
-        sampling.objective, state.sample, [term.value for term in state.terms], sampling.best
-    )
+    values = [term.value for term in state.terms]
+    return examine(sampling.objective, state.sample, values, sampling.best, sampling.first)
 
 
 def _explanation(found: Finding, *, has_fields: bool) -> str:

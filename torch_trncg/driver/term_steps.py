@@ -76,11 +76,13 @@ class TermSteps:
     def finish(self, loss: LeastSquares, limits: Limits) -> None:
         """At the end of a run, report all rows, and check for a false solution."""
         solver, state = self._solver, self._solver.state
+        ending = state.status, state.detail
         self._sampling.take_up(loss)
+        solver.stop(*ending)  # The first sample is drawn only now if no iteration was kept.
         if not (state.sample.is_whole and state.shown is None):
             self._sampling.show_all_rows(limits.deadline)
         loss._factors = self._factors(loss)
-        term_checks.at_a_limit(solver, self._sampling)
+        term_checks.after_run(solver, self._sampling)
 
     def _iteration(self, loss: LeastSquares, exact: Exact, deadline: float) -> Tensor:
         solver, state, sampling = self._solver, self._solver.state, self._sampling

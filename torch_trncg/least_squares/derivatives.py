@@ -21,6 +21,8 @@ from ..linalg.vectors import norm, probe_like
 
 # M's columns: for each entry of each derivative in a row, its coefficient in each residual.
 Mass = tuple[tuple[float, ...], ...]
+# M is not sought beyond this size, since each of its rows takes a backward pass.
+_MOST_COEFFICIENTS = 2**16
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Meter(TorchFunctionMode):
         # The inputs of the first linear layer, and the outputs of the last.
         self.ends: tuple[Tensor, Tensor] | None = None
         self._derivatives: list[Derivative] = []
-        # What each sum has added up, and the inputs and tangents at each level of forward mode.
+        # What each total has added up, and the inputs and tangents at each level of forward mode.
         self._summed: dict[Tensor, Tensor] = {}
         self._duals: list[tuple[int, Tensor, Tensor]] = []
 
@@ -81,7 +83,7 @@ class Meter(TorchFunctionMode):
             self._duals.append((level, _plain(args[0]), _plain(args[1])))
         elif func is torch._unpack_dual and result[1] is not None:
             self._on_tangent(*result)
-        elif func in (torch.sum, Tensor.sum) and args:
+        elif func in (torch.sum, Tensor.sum) and args and not result.dim():
             self._summed[result] = args[0]
         elif func is functional.linear and args:
             self.ends = self.ends[0] if self.ends else _plain(args[0]), _plain(result)
@@ -92,9 +94,9 @@ class Meter(TorchFunctionMode):
     def _on_grad(self, outputs: Any, inputs: Any, seeds: Any, results: Any) -> None:
         self.calls += 1
         output, seed = outputs[0], seeds[0] if isinstance(seeds, tuple | list) else seeds
-        output = self._summed.get(output, output) if output.dim() == 0 else output
+        output = self._summed.get(output, output)
         for points, value in zip(inputs, results, strict=True):
-            if isinstance(value, Tensor) and isinstance(points, Tensor):
+            if all(isinstance(part, Tensor) for part in (value, output, points)):
                 given = _plain(value), _plain(output), _plain(points)
                 self._derivatives.append(Derivative(*given, None if seed is None else _plain(seed)))
 
@@ -132,18 +134,16 @@ def masses(evaluate: Callable[[], Tensor], points: Tensor) -> dict[int, Mass]:
     count, width = residuals.shape
     derivatives = meter.derivatives(count)
     entries = sum(own.value[0].numel() for own in derivatives)
-    if width > entries or not all(map(_is_by_row, derivatives)):
+    if not 0 < width * entries <= _MOST_COEFFICIENTS or not all(map(_is_by_row, derivatives)):
         return {}
     units = torch.eye(width, dtype=residuals.dtype, device=residuals.device)
     parts = [coefficients(residuals, derivatives, unit.expand(count, -1)) for unit in units]
     slopes = torch.stack(parts, 2).detach().cpu().double()
     is_unfit = _are_higher(derivatives) | ((slopes > 0).any(0) & (slopes < 0).any(0)).any(1)
     axes = _nearest_columns(joined([own.coordinates() for own in derivatives]), points)
-    found = []
-    for axis in axes.unique().tolist():
-        mass = slopes.mean(0) * (axes == axis)[:, None]
-        is_used = slopes.any(0).any(1) & (axes == axis)
-        if mass.any() and mass.isfinite().all() and not (is_used & is_unfit).any():
+    means, is_used, found = slopes.mean(0), slopes.any(0).any(1), []
+    for axis in set(axes[is_used].tolist()) - set(axes[is_used & is_unfit].tolist()):
+        if (mass := means * (axes == axis)[:, None]).isfinite().all():
             distance = float(mass[mass != 0].abs().log().abs().mean())
             found.append((distance, -axis, tuple(map(tuple, mass.tolist()))))
     return {-axis: mass for _, axis, mass in sorted(found)}

@@ -88,8 +88,8 @@ class Checks:
     due: float = 0.0
     # What the last two checks found.
     imbalances: tuple[float, ...] = ()
-    # Whether the status is `SUSPECT` only because a limit has ended the run.
-    was_cut_off: bool = False
+    # Whether `run` has returned `SUSPECT`, after which a further call goes on.
+    goes_on: bool = False
 
     def after(self, imbalance: float) -> "Checks":
         return replace(self, due=2 * self.work, imbalances=(*self.imbalances[-1:], imbalance))

@@ -59,15 +59,14 @@ class Finding:
 
 
 def examine(
-    objective: TermsObjective, sample: Sample, values: Sequence[float], x: Tensor
+    objective: TermsObjective, sample: Sample, values: Sequence[float], x: Tensor, start: Tensor
 ) -> Finding | None:
     """The finding for the equation that holds least at x, or None if no term is an equation.
 
     Conditions take derivatives too. The equations are the terms whose points vary in the most
     coordinates, and among those the ones with the most derivatives.
     """
-    evaluator, terms, start = objective.evaluator, objective.terms, sample.checks.start
-    assert start is not None
+    evaluator, terms = objective.evaluator, objective.terms
 
     def few_rows(term: NamedTerm, own: TermSample) -> Rows:
         home, counts = evaluator.parameters.home, term.weight and own.cost.derivatives
@@ -82,14 +81,10 @@ def examine(
     equations = [number for number, order in enumerate(orders) if order == max(orders)]
     in_time = evaluator.run(partial(_masses, objective, rows, equations[0]), 0, x)
     in_time = () if evaluator.anywhere(not in_time) else in_time
-    findings = [_finding(objective, sample, n, values[n], x, in_time) for n in equations]
+    findings = [_finding(objective, sample, n, values[n], x, start, in_time) for n in equations]
     found = max(findings, key=lambda own: (own.fails, own.imbalance))
-    misses = (
-        value for value, own in zip(values, sample.terms, strict=True) if not own.cost.derivatives
-    )
-    advice = partial(
-        advice_on_scales, terms[equations[0]], rows[equations[0]], max(misses, default=0.0)
-    )
+    miss = max(v * (not own.cost.derivatives) for v, own in zip(values, sample.terms, strict=True))
+    advice = partial(advice_on_scales, terms[equations[0]], rows[equations[0]], miss)
     if not evaluator.anywhere(bool(scales := evaluator.run(advice, 0, x))):
         return found
     # A network that cannot resolve its inputs meets the equation, and misses the conditions.
@@ -124,25 +119,25 @@ def _finding(
     number: int,
     value: float,
     x: Tensor,
+    start: Tensor,
     in_time: tuple[Mass, ...],
 ) -> Finding:
     evaluator, term, own = objective.evaluator, objective.terms[number], sample.terms[number]
 
     def measure() -> tuple[list[float], str]:
         rows, found, is_between = _on_new_points(objective, term, own, x)
-        assert sample.checks.start is not None
         some = tuple(tensor[:_FEW] for tensor in rows)
-        first = evaluator.tiled(term.squares, (), some, own.cost.tile, sample.checks.start)
+        first = evaluator.tiled(term.squares, (), some, own.cost.tile, start)
         squares, sizes = found.nan_to_num(0.0).unbind(1)
         worst = squares.topk(math.ceil(_LAYER * len(squares)))
         point = points_of(rows)[int(worst.indices[0]), :6].tolist()
         means = squares.sqrt().mean(), sizes.mean(), first.sqrt().nanmean(), squares.mean()
         is_thin = worst.values.sum() > _MOST * squares.sum()
-        flags = is_thin, has_data(rows), is_between, is_between and found.isfinite().all()
-        return [*map(float, (*means, *flags))], ", ".join(f"{entry:.3g}" for entry in point)
+        flags = [bool(is_thin), has_data(rows), is_between]
+        return [*map(float, means), *flags], ", ".join(f"{entry:.3g}" for entry in point)
 
     figures, where = evaluator.run(measure, 0, x)
-    residual, size, first, new_value, thin, data, are_between, are_finite = evaluator.mean(figures)
+    residual, size, first, new_value, thin, data, are_between = evaluator.mean(figures)
     has_gap = bool(are_between) and new_value > _GAP * value
     # In u″ = 0, or in a penalty on a derivative, nothing can cancel.
     is_single = math.isclose(residual, size, rel_tol=1e-5)
@@ -158,7 +153,7 @@ def _finding(
         allowed = _IN_PHASE if sample.phase else _IN_TIME
     else:
         allowed = _OTHERWISE
-    can_fill = has_gap and are_finite == 1 and not data
+    can_fill = has_gap and are_between == 1 and not data
     return Finding(term.name, imbalance, imbalance > allowed, has_gap, can_fill, where, in_time)
 
 
@@ -170,7 +165,9 @@ def _on_new_points(
     if term.size > NEIGHBOURS and not term.sampler:
         try:
             rows = between(term.tensors, most)
-            return rows, evaluator.tiled(partial(_sizes, term), (2,), rows, own.cost.tile, x), True
+            found = evaluator.tiled(partial(_sizes, term), (2,), rows, own.cost.tile, x)
+            if found[:, 0].isfinite().all():
+                return rows, found, True
         except Exception as error:
             # A term may be defined only on its own points, as one that reads a table is.
             if isinstance(error, RuntimeError) and is_out_of_memory(error):
