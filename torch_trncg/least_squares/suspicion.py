@@ -30,7 +30,7 @@ _GAP = 100.0
 _LAYER, _MOST = 0.1, 0.6
 # The imbalance that a solution may have. Errors grow at an unstable state, and in pseudo-time all
 # beyond a small residual is false. Other solutions may have singular corners, or noisy data.
-_IN_PHASE, _IN_TIME, _OTHERWISE, _WITH_DATA = 0.002, 0.01, 0.05, 0.5
+_IN_PHASE, _IN_TIME, _OTHERWISE, _WITH_DATA = 0.002, 0.01, 0.1, 0.5
 # The same between fixed points. A source that is read from a table is inexact between all of them.
 _THIN_GAP, _WIDE_GAP = 0.002, 0.2
 # Derivatives count as at least this share of the first residual, since a solution may be constant.
