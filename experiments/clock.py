@@ -21,7 +21,7 @@ class Trace:
     times: list[float] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
     # Whether the optimizer gave a warning, and the bytes that its own process took, if it had one.
-    warned: bool = False
+    is_suspect: bool = False
     peak: int = 0
 
     @property

@@ -7,7 +7,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .bench.optimizers import terms
+from .bench.optimizers import lbfgs, terms
 from .bench.plots import draw_race
 from .bench.race import timed_run
 from .clock import Clock
@@ -15,7 +15,7 @@ from .config import from_command_line, require_positive
 from .problems import build
 
 _SWAP = {"torch_trncg.compat.LBFGS": "compat", "torch.optim.LBFGS": "lbfgs"}
-_BATCHES = {"TRNCG": "trncg", "Adam, with a tuned rate": "adam:3e-2"}
+_BATCHES = {"TRNCG": "loop", "Adam, with a tuned rate": "adam:3e-2"}
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,11 @@ def race(axes: Axes, title: str, workload: str, sides: dict[str, str], seconds: 
 def hard_equation(axes: Axes, seconds: float) -> str:
     """Logistic growth from 0.001. A network that stays near zero has almost no residual."""
     t, errors = torch.linspace(0, 12, 200, dtype=torch.float64), []
-    for label, variant, colour in (("with field=", "", "#d1342f"), ("without", "plain", "#1f5fa8")):
+    for label, train, colour in (("TRNCG", terms, "#d1342f"), ("L-BFGS", lbfgs, "#1f5fa8")):
         problem = build("logistic", 0, device=torch.device("cpu"))
-        terms(problem, clock := Clock(problem, seconds, 1e-5), variant)
+        train(problem, Clock(problem, seconds, 1e-5), "plain")
         axes.plot(t, problem.model(t[:, None] / 6 - 1).detach(), colour, label=label)
-        errors.append(f"{label} {problem.error():.1e}" + ", and a warning" * clock.trace.warned)
+        errors.append(f"{label} {problem.error():.1e}")
     axes.plot(t, 1 / (1 + 999 * (-t).exp()), "k:", label="the true solution")
     axes.set(title="Find the right solution", xlabel="t", ylabel="u, where u′ = u(1 − u)")
     axes.legend(fontsize=9)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from torch_trncg import TRNCG, compat
+from torch_trncg import TRNCG, Status, compat
 
 from ..clock import Clock
 from ..problems.problem import Problem
@@ -86,10 +86,8 @@ def terms(problem: Problem, clock: Clock, variant: str) -> None:
         term.field = None if variant == "plain" else term.field
     given = {"max_iter": _MOST_STEPS, "callback": lambda _: not clock.tick(), "progress": False}
     clock.start()
-    with warnings.catch_warnings(record=True) as found:
-        warnings.simplefilter("always")
-        TRNCG(problem.model.parameters()).run(problem.terms, **given)
-    clock.trace.warned = any(str(warning.message).startswith("torch-trncg") for warning in found)
+    report = TRNCG(problem.model.parameters()).run(problem.terms, **given)
+    clock.trace.is_suspect = report.status is Status.SUSPECT
 
 
 def _lbfgs(problem: Problem) -> Callable[[], object]:

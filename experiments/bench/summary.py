@@ -80,7 +80,7 @@ def _notes(traces: Sequence[Trace], target: float) -> Iterator[str]:
         times = [trace.time_to_reach(target) for trace in traces if trace.least <= target]
         took = f", in {median(times):.1f} s" if times else ""
         yield f"{len(times)} of {len(traces)} reach {target:g}{took}"
-    if warned := sum(trace.warned for trace in traces):
-        yield f"{warned} warn"
+    if suspects := sum(trace.is_suspect for trace in traces):
+        yield f"{suspects} end SUSPECT"
     if peak := max(trace.peak for trace in traces):
         yield f"{peak / 1e9:.1f} GB"

@@ -121,7 +121,6 @@ def test_a_term_that_alone_fixes_a_parameter_is_named_and_the_point_is_still_a_m
     assert len(told) == 1
 
 
-@pytest.mark.filterwarnings("ignore:torch-trncg suspects")
 def test_constants_that_only_a_networks_misfit_tells_apart_get_no_small_errors():
     """The solution exp(-t) of u″ + au′ + bu = 0 shows only a - b."""
     net, c = mlp(1, 8, 1), torch.tensor([1.0, -0.5], requires_grad=True)

@@ -253,6 +253,8 @@ class BaseOptimizer(Optimizer):
         with suppress(trainers.SkippedBatch):
             if self._parameters() and any(number_of(group, "lr") for group in self.param_groups):
                 return step(closure)
+            if isinstance(closure, LeastSquares):
+                return None
             with torch.enable_grad():
                 loss = closure()
             return loss.detach() if isinstance(loss, Tensor) else loss

@@ -5,9 +5,7 @@ where an iteration ends. The limits of `run` are the budget's, and end an iterat
 """
 
 import math
-from bisect import bisect
 from dataclasses import dataclass, replace
-from itertools import accumulate
 
 import torch
 
@@ -24,7 +22,6 @@ from ..methods.base import Context, Outcome
 from ..methods.trust_region import STILL_CURVED
 from ..objectives.point import Point
 from ..report import CHANGING, NEW_ROWS, Status
-from ..watching.history import History
 from .lbfgs_options import DEFAULT_CHANGE, DEFAULT_GRAD, LBFGSOptions
 
 # A step may do this many times the work of LBFGS's. Its calls still keep to `max_eval`.
@@ -39,8 +36,6 @@ _LONG_STEP = 1e20
 # The loss on new rows has stopped falling after this many overfitted samples without a gain, or
 # after as many as came before the last gain.
 _PATIENCE = 12
-# A loss is level if twice the work has not divided it by this.
-_LEVEL = 10
 # Stochastic steps on terms end once twice their work would not divide the loss by this, as judged
 # from more than this many windows.
 _LEAST_GAIN, _LEAST_WINDOWS = 1.01, 3
@@ -237,14 +232,6 @@ def after_review(
 
 def has_stopped(trend: Trend) -> bool:
     return trend.has_stopped(_PATIENCE)
-
-
-def is_level(history: History) -> bool:
-    """Whether the second half of a run has gained little. Iterations are weighted by their rows."""
-    losses = [row.loss for row in history]
-    totals = [0, *accumulate(sum((row.rows or {}).values()) + 1 for row in history)]
-    half = min(bisect(totals, totals[-1] / 2), len(losses)) - 1
-    return half >= _PATIENCE and min(losses[half:]) > min(losses[:half]) / _LEVEL
 
 
 def ends_stochastic_steps(contest: Contest) -> bool:
