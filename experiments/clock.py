@@ -20,7 +20,7 @@ _OVERHEAD = 0.1
 class Trace:
     times: list[float] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
-    # Whether the optimizer gave a warning, and the bytes that its own process took, if it had one.
+    # Whether the run ended as SUSPECT, and the bytes that its own process took, if it had one.
     is_suspect: bool = False
     peak: int = 0
 

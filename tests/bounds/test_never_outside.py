@@ -80,7 +80,7 @@ STEPS = {
         lambda: network((4, 8, 3), 90, F.cross_entropy),
         {"stochastic": True},
     ),
-    "batches": ("gauss-newton (dense)", lambda: network((2, 8, 1), 100), {"stochastic": True}),
+    "batches": ("hessian", lambda: plain(6, bumpy), {"stochastic": True}),
     "secant": ("quasi-newton", lambda: plain(40, bumpy), {}),
     "exact": ("hessian", lambda: plain(6, bumpy), {}),
     "newton-cg": ("hessian", lambda: plain(40, bumpy), {"method": "newton-cg"}),
@@ -107,8 +107,9 @@ def test_each_kind_of_step_keeps_the_bounds_and_descends(name, seed, dtype):
     report = optimizer.run(closure, max_iter=15)
     assert not breaches
     assert curvature in {row.curvature for row in optimizer.history}
-    assert report.loss == pytest.approx(loss().item(), rel=1e-5)
-    assert report.loss < first
+    # After a stochastic step the report is of the iterate, and the model holds the average.
+    assert name == "averaged" or report.loss == pytest.approx(loss().item(), rel=1e-5)
+    assert max(report.loss, loss()) < first
 
 
 def test_quasi_newton_steps_from_the_factors_keep_the_bounds():

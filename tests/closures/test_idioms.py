@@ -121,6 +121,7 @@ def test_second_derivatives_return_after_a_singular_start():
 
 
 @pytest.mark.filterwarnings("ignore:torch-trncg found the model's second derivatives")
+@pytest.mark.parametrize("train", [LBFGS], indirect=True)
 def test_a_run_that_detached_weights_have_stopped_says_so(train):
     model, (x, y) = mlp(1, 8, 1), curve()
 

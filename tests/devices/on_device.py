@@ -218,6 +218,8 @@ def test_each_kind_of_step_keeps_its_scalars_on_the_device():
         optimizer = TRNCG(parameters, **options)
         for _ in range(15 if name == "batches" else 1):
             optimizer.step(loss)
+        # The few tests for noise in a run read more.
+        optimizer._solver.state.overfitting.due = 0.0
         for _ in range(4):
             before, reads = optimizer.report, standin.STATE.reads
             with mock.patch.object(levenberg_marquardt, "corrected", wraps=corrected) as solves:

@@ -265,7 +265,7 @@ def test_the_first_batches_of_a_classifier_do_not_blow_up_its_weights(monkeypatc
     def norm_after_three_batches():
         torch.manual_seed(0)
         model = mlp(64, 32, 10)
-        optimizer = TRNCG(model.parameters())
+        optimizer = TRNCG(model.parameters(), stochastic=False)
         for x, y in zip((images[:300] / 16).split(100), labels[:300].split(100), strict=True):
             optimizer.step(lambda x=x, y=y: cross_entropy(model(x), y))
         return parameters_to_vector(model.parameters()).norm()

@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..budget import Budget, Memory
 from ..gauss_newton.jacobian import FactoredJacobian
 from ..gauss_newton.jacobian_matrices import kernel_matrix
+from ..gauss_newton.model import Curvature
 from ..graph.gradient_cost import factorization_flops
 from ..linalg.workspace import Workspace
 from ..methods.state import MethodState
@@ -23,8 +25,9 @@ FITS_NOISE = (
     "minimum itself, give a grad_tol."
 )
 
-# With more residuals than this for each parameter, a network cannot fit much noise.
-_ROWS_A_PARAMETER = 4
+# With fewer residuals, exact data can pass for noise. With more for each parameter, a network
+# cannot fit much of it.
+_LEAST_ROWS, _ROWS_A_PARAMETER = 40, 4
 # Tests may take these flops, and a quarter of the run's.
 _FREE_FLOPS = 1e10
 # The next test comes when the loss reaches the ridge fit's, within these factors of the last.
@@ -48,35 +51,35 @@ class Overfitting:
         budget, share = point.objective.budget, point.value / (method.start_value or math.inf)
         cost = budget.work.gradient
         is_due = _PRECISE < share < self.due and cost.layered and not cost.differentiates
-        allowed = _FREE_FLOPS + budget.total * cost.flops / 4 - self.flops
-        if (
-            not is_due
-            or budget.calls_left < 2
-            or factorization_flops(self.rows, self.rows) > allowed
-        ):
+        if not (is_due and budget.calls_left > 1 and self._can_afford(budget)):
             return False
-        self.due, model = 0.0, curvature_at(point)
-        if isinstance(model, str) or not (model.only_squares and model.source):
+        model = curvature_at(point)
+        if isinstance(model, str) or not _is_network_fit(model, budget.memory):
+            self.due = 0.0
             return False
-        self.rows, matrices = (
-            int(model.costs().residuals),
-            [not k.is_vector for k in model.layout.layers],
-        )
-        fits = self.rows**2 * 8 * 4 <= budget.memory.direct_solver
-        if sum(matrices) < 2 or self.rows > _ROWS_A_PARAMETER * len(point.x) or not fits:
+        self.rows = int(model.costs().residuals)
+        if not self._can_afford(budget):
             return False
-        if (flops := factorization_flops(self.rows, self.rows)) > allowed:
-            self.due = share
-            return False
-        if (jacobian := model.source.mapped_within(math.inf)) is None:
+        self.due = 0.0
+        if not (model.source and (jacobian := model.source.mapped_within(math.inf))):
             return False
         residuals, is_unpenalised = model.source.residuals(jacobian := jacobian.to(torch.float64))
-        if not is_unpenalised:
-            return False
-        assert method.start is not None
-        ratio, self.is_seen = _noise(jacobian, residuals, (point.x - method.start).double())
-        self.due, self.flops = share * min(max(ratio, _LATEST), _SOONEST), self.flops + flops
+        if is_unpenalised and method.start is not None:
+            ratio, self.is_seen = _noise(jacobian, residuals, (point.x - method.start).double())
+            self.due = share * min(max(ratio, _LATEST), _SOONEST)
+            self.flops += factorization_flops(self.rows, self.rows)
         return self.is_seen
+
+    def _can_afford(self, budget: Budget) -> bool:
+        allowed = _FREE_FLOPS + budget.total * budget.work.gradient.flops / 4
+        return self.flops + factorization_flops(self.rows, self.rows) <= allowed
+
+
+def _is_network_fit(model: Curvature, memory: Memory) -> bool:
+    """Whether this is least squares on several layers, with rows that the test can judge."""
+    rows, matrices = model.costs().residuals, sum(not own.is_vector for own in model.layout.layers)
+    most = min(_ROWS_A_PARAMETER * model.layout.size, memory.largest_hessian)
+    return model.only_squares and matrices > 1 and _LEAST_ROWS <= rows <= most
 
 
 def _noise(jacobian: FactoredJacobian, residuals: Tensor, move: Tensor) -> tuple[float, bool]:

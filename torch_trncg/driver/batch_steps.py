@@ -195,7 +195,8 @@ class BatchSteps:
             session.parameters.load(batches.origin)
         elif solver.state.counts.iterations:
             has_fallen = 0 <= session.entry_value < _TRAINED * solver.state.method.start_value
-            solver.stochastic.restart(is_trained=has_fallen)
+            is_at_noise = solver.state.auto.annealing.fraction <= _NOISY
+            solver.stochastic.restart(is_trained=has_fallen or is_at_noise)
             batches.first_loss, batches.tried_at = 0.0, solver.state.work.total
         batches.is_on, batches.origin, batches.trial = True, None, None
         batches.note_change(solver.state.counts.iterations)

@@ -4,7 +4,6 @@ Every field is saved, so a run resumes bit for bit. A field that is added needs 
 that is renamed or removed needs a new `FORMAT_VERSION`, a migration, and files in tests/saved/.
 """
 
-import copy
 import io
 import types
 import typing
@@ -41,7 +40,7 @@ def pack(run: Run) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "parameters": run.description,
         "state": _plain(run.state),
-        "stochastic": copy.deepcopy(_plain(run.progress)),
+        "stochastic": _cloned(_plain(run.progress)),
     }
 
 
@@ -102,8 +101,12 @@ def parameter_states(
     """A copy of each parameter's saved state, in the saved order and dtypes."""
     keys = (key for group in state_dict["param_groups"] for key in group["params"])
     by_key = dict(zip(keys, (p for group in groups for p in group["params"]), strict=False))
-    states = copy.deepcopy(state_dict["state"])
-    return {by_key[key]: state for key, state in states.items() if key in by_key}
+    states = state_dict["state"].items()
+    return {by_key[key]: _cloned(state) for key, state in states if key in by_key}
+
+
+def _cloned(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: v.clone() if isinstance(v, Tensor) else v for name, v in values.items()}
 
 
 def _run_of(saved: Mapping[str, Any], description: Description, device: torch.device) -> Run:
