@@ -99,6 +99,10 @@ class ModelState:
     def discard(self) -> None:
         self._kept = None
 
+    def watching_modules(self) -> AbstractContextManager[object]:
+        """Note the state of each module that runs, so that it can be put back."""
+        return register_module_forward_pre_hook(self._on_module)
+
     @contextmanager
     def first_evaluation(self) -> Iterator[None]:
         """Record what the closure's first call changes. A nested or later use does nothing."""
@@ -107,7 +111,7 @@ class ModelState:
             return
         self._is_recording = True
         try:
-            with register_module_forward_pre_hook(self._on_module):
+            with self.watching_modules():
                 yield
         finally:
             self._is_recording = False

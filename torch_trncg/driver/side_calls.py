@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..closures.capture import Closure, record
 from ..closures.statistics import BatchNorm
+from ..graph.nodes import copy_all
 from ..objectives.distributed import share_buffers
 from ..objectives.ranks import Ranks
 from .session import Session, iterate
@@ -38,11 +39,11 @@ def update_statistics(
     buffers = [buffer for layer in layers for buffer in layer.buffers(recurse=False)]
     with session.aside(None), session.around(solver, closure, follows_grad=True) as model_state:
         session.parameters.load(model_state.start)
-        with model_state.first_evaluation():
+        with model_state.watching_modules():
             record(closure, model_state, entry=False)
         found = [buffer.clone() for buffer in buffers]
-    for buffer, value in zip(buffers, found, strict=True):
-        buffer.copy_(value)
+    if buffers:
+        copy_all(buffers, found)
     share_buffers(module := model_state.replicated)
     if group := session.group or (module and module.process_group):
         session.ranks = Ranks.without_limits(group, session.parameters.device)
