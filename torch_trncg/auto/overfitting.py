@@ -41,10 +41,11 @@ _CLEAR_GAIN = 0.8
 @dataclass
 class Overfitting:
     is_seen: bool = False
-    # The share of the first loss below which the next test is due, and the tests' flops so far.
+    # The share of the first loss below which the next test is due, the tests' flops so far, and
+    # those of one test.
     due: float = 0.8
     flops: float = 0.0
-    rows: int = 0
+    price: float = 0.0
 
     def observe(self, point: Point, method: MethodState) -> bool:
         """Whether the loss at this point is below the noise in the data."""
@@ -57,7 +58,8 @@ class Overfitting:
         if isinstance(model, str) or not _is_network_fit(model, budget.memory):
             self.due = 0.0
             return False
-        self.rows = int(model.costs().residuals)
+        rows = int((costs := model.costs()).residuals)
+        self.price = factorization_flops(rows, rows) + costs.normal
         if not self._can_afford(budget):
             return False
         self.due = 0.0
@@ -67,12 +69,12 @@ class Overfitting:
         if is_unpenalised and method.start is not None:
             ratio, self.is_seen = _noise(jacobian, residuals, (point.x - method.start).double())
             self.due = share * min(max(ratio, _LATEST), _SOONEST)
-            self.flops += factorization_flops(self.rows, self.rows)
+            self.flops += self.price
         return self.is_seen
 
     def _can_afford(self, budget: Budget) -> bool:
         allowed = _FREE_FLOPS + budget.total * budget.work.gradient.flops / 4
-        return self.flops + factorization_flops(self.rows, self.rows) <= allowed
+        return self.flops + self.price <= allowed
 
 
 def _is_network_fit(model: Curvature, memory: Memory) -> bool:

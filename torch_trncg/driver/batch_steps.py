@@ -101,7 +101,9 @@ class BatchSteps:
     def _is_network(self) -> bool:
         """Whether this is a network, but not a physics-informed one, which gains from no batch."""
         cost = self._solver.state.work.gradient
-        is_large = self._has_matrices and self._session.parameters.size > FEW
+        # Several matrices are a network too, of layers that the graph does not show.
+        flat = self._session.parameters
+        is_large = sum(p.dim() > 1 for p in flat.parameters) > 1 and flat.size > FEW
         return (cost.layered or is_large) and not is_equation(cost.differentiates, cost.width)
 
     def _is_fixed(self, closure: Closure) -> bool:
