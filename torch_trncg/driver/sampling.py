@@ -67,7 +67,7 @@ class Sampling:
         elif state.sample.best is not None and not torch.equal(x, state.sample.best):
             edited = replace(state.sample, checks=replace(state.sample.checks, start=x))
             state.sample = replace(edited, origin=x, best=x, values=(), trend=Trend())
-            solver.follow_edit(x)
+            solver.follow_edit()
             solver.stop(Status.RUNNING)
             self.review(x)
         if termination.has_stopped(state.sample.trend) and not (solver.done or state.sample.phase):
@@ -178,7 +178,7 @@ class Sampling:
         solver = self._solver
         self._adopt(*self.objective.review(planned, _LEAST_POOL, solver.next_seed()).first(x))
         solver.state.contest = self._new_contest()
-        solver.follow_edit(x)
+        solver.follow_edit()
         solver.stop(Status.RUNNING)
 
     def _new_contest(self) -> Contest:

@@ -112,7 +112,7 @@ class Solver:
             state.current, state.changes = None, 0
         state.contest, state.shown, state.sample, state.terms = Contest(), None, Sample(), ()
 
-    def follow_edit(self, x: Tensor) -> None:
+    def follow_edit(self) -> None:
         """Let stochastic steps on terms go on from the model, and not from their own iterate."""
         self.state.contest.keeps_iterate = self.state.batches.is_on = False
 
